@@ -1,0 +1,1 @@
+"""The full and the reduced model side by side."""

@@ -1,0 +1,1 @@
+"""Reading and writing problems, matrices and models."""

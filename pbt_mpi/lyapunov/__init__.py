@@ -1,0 +1,1 @@
+"""Projected ADI, its shifts, and the Smith iteration."""

@@ -1,0 +1,1 @@
+"""The greedy that builds the reduced basis."""

@@ -1,0 +1,1 @@
+"""Reduced models and their bounds from a stored basis. Needs neither MPI nor PETSc."""

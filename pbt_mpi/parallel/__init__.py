@@ -1,0 +1,1 @@
+"""Ranks, distributed matrices, sparse solves and extreme eigenvalues."""

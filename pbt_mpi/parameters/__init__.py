@@ -1,0 +1,1 @@
+"""The parameter domain and the coefficients that depend on it."""

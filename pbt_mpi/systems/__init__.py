@@ -1,0 +1,1 @@
+"""The structures of differential-algebraic systems, behind one interface."""
