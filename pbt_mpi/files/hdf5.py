@@ -39,8 +39,8 @@ def create_file(path: Path, kind: str, version: int) -> Iterator[h5py.File]:
     with atomic_path(Path(path)) as scratch, open(scratch, "x+b", buffering=0) as raw:
         stream = DeferredErrorFile(raw.fileno())
         try:
-            # A file object is never locked, and the 1.8 format has checksums on its metadata.
-            with h5py.File(stream, "w", libver=("v108", "v108")) as file:
+            # A file object is never locked, and the 1.10 format has checksums on its metadata.
+            with h5py.File(stream, "w", libver=("v110", "v110")) as file:
                 file.attrs["kind"] = np.bytes_(kind)
                 file.attrs["format_version"] = version
                 yield file
@@ -94,9 +94,10 @@ def read_start(path: Path) -> bytes:
 @contextmanager
 def reporting_damage(path: Path, *also: type[Exception]) -> Iterator[None]:
     """Turn the errors that damaged content causes into an InputError that names the file."""
+    symptoms: tuple[type[Exception], ...] = (*_DAMAGE, *also)
     try:
         yield
-    except (*_DAMAGE, *also) as error:
+    except symptoms as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         if isinstance(error, KeyError) and " " in str(error):
             cause = str(error).strip("'\"")
