@@ -31,8 +31,9 @@ def launched(arguments, ranks=0):
         if not shutil.which("mpirun"):
             pytest.skip("mpirun is not installed")
         command = ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", str(ranks), *command]
+    search_path = filter(None, [str(HERE.parents[1]), os.environ.get("PYTHONPATH")])
     environment = os.environ | {
-        "PYTHONPATH": str(HERE.parents[1]),
+        "PYTHONPATH": os.pathsep.join(search_path),
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
         "OPENBLAS_NUM_THREADS": "1",
