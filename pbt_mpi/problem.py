@@ -87,7 +87,8 @@ class Problem:
         Each is a NumPy, SciPy or PETSc matrix, or a list of terms that are summed. A term is a
         matrix or a pair (matrix, coefficient). The matrices are neither copied nor changed.
         """
-        matrices = dict(E=E, A=A, B=B, C=C, D=D, G=G, B2=B2, C2=C2, Pl=Pl, Pr=Pr)
+        matrices = {"E": E, "A": A, "B": B, "C": C, "D": D}
+        matrices |= {"G": G, "B2": B2, "C2": C2, "Pl": Pl, "Pr": Pr}
         return cls._from_matrices("system", matrices, parameters, offline)
 
     @classmethod
@@ -104,7 +105,7 @@ class Problem:
         offline: Mapping[str, Any] | None = None,
     ) -> "Problem":
         """M x'' + D x' + K x = G lambda + B u, G^T x = 0, y = C x; matrices as for `system`."""
-        matrices = dict(M=M, D=D, K=K, B=B, C=C, G=G)
+        matrices = {"M": M, "D": D, "K": K, "B": B, "C": C, "G": G}
         return cls._from_matrices("mechanical", matrices, parameters, offline)
 
     @classmethod

@@ -11,10 +11,9 @@ _UNCHECKED_STATES = 100_000
 
 # n states, m inputs, p outputs, q constraints. The first matrix with a letter fixes its value.
 SHAPES = {
-    "system": dict(
-        A="nn", E="nn", B="nm", C="pn", D="pm", G="nq", B2="qm", C2="pq", Pl="nn", Pr="nn"
-    ),
-    "mechanical": dict(M="nn", D="nn", K="nn", B="nm", C="pn", G="nq"),
+    "system": {"A": "nn", "E": "nn", "B": "nm", "C": "pn", "D": "pm"}
+    | {"G": "nq", "B2": "qm", "C2": "pq", "Pl": "nn", "Pr": "nn"},
+    "mechanical": {"M": "nn", "D": "nn", "K": "nn", "B": "nm", "C": "pn", "G": "nq"},
 }
 _REQUIRED = {"system": "ABC", "mechanical": "MDKBC"}
 _NEEDS = {"B2": "G", "C2": "G", "Pl": "Pr", "Pr": "Pl"}

@@ -77,7 +77,7 @@ class Parameter:
 
 
 def _parameter(name: str, entry: object) -> Parameter:
-    table = entry if isinstance(entry, Mapping) else {"range": entry}
+    table: Mapping[str, Any] = entry if isinstance(entry, Mapping) else {"range": entry}
     for key in table:
         if key not in ("range", "scale"):
             raise InputError(f"parameter {name}: {unknown('key', key, ('range', 'scale'))}")

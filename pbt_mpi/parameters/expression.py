@@ -17,15 +17,11 @@ MAX_DEPTH = 32
 
 # Each operation has a quick form for floats and a form for arrays.
 _Operation = tuple[Callable[..., Any], Callable[..., Any]]
+_INVERTIBLE = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_PLAIN = ("sqrt", "exp", "expm1", "log", "log2", "log10", "log1p", *_INVERTIBLE)
 _UNARY: dict[str, _Operation] = {
-    **{
-        name: (getattr(math, name), getattr(np, name))
-        for name in "sqrt exp expm1 log log2 log10 log1p sin cos tan sinh cosh tanh".split()
-    },
-    **{
-        f"a{name}": (getattr(math, f"a{name}"), getattr(np, f"arc{name}"))
-        for name in "sin cos tan sinh cosh tanh".split()
-    },
+    **{name: (getattr(math, name), getattr(np, name)) for name in _PLAIN},
+    **{f"a{name}": (getattr(math, f"a{name}"), getattr(np, f"arc{name}")) for name in _INVERTIBLE},
     "abs": (abs, np.abs),
 }
 # The built-in min and max would let a NaN vanish.
@@ -42,7 +38,7 @@ _OPERATORS: dict[str, _Operation] = {
     "*": (operator.mul, np.multiply),
     "/": (operator.truediv, np.divide),
 }
-_SYNONYMS = {"ln": "log", **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan")}}
+_SYNONYMS = {"ln": "log", **{f"arc{name}": f"a{name}" for name in _INVERTIBLE}}
 _TYPOGRAPHY = str.maketrans("\u2212\u00d7\u00b7", "-**")
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _TOKEN = re.compile(rf"{_NUMBER}|\w+|\*\*|\S")
@@ -222,8 +218,9 @@ class Expression:
         return values
 
     def __eq__(self, other: object) -> bool:
-        same_kind = isinstance(other, Expression)
-        return same_kind and self.__reduce__() == other.__reduce__()
+        if not isinstance(other, Expression):
+            return NotImplemented
+        return (self.text, self.names) == (other.text, other.names)
 
     def __hash__(self) -> int:
         return hash((self.text, self.names))

@@ -35,7 +35,7 @@ _SPELLINGS = (("D", "e"), ("d", "e"), ("\u2212", "-"), ("\x1a", ""))
 
 class _Header(NamedTuple):
     shape: tuple[int, int]
-    count: int
+    entries: int
     is_dense: bool
     mirror_sign: int
     lines: int
@@ -138,19 +138,19 @@ def _stored_entries(table: Array, position: int, header: _Header) -> Entries:
 
 
 def _read_share(file: IO[str], header: _Header, rank: int, size: int) -> Entries:
-    start, stop = share_of(header.count, rank, size)
+    start, stop = share_of(header.entries, rank, size)
     parts, seen, triangles = [], 0, set()
     for table in _tables(file, header):
-        if seen + len(table) > header.count:
-            raise InputError(f"it has more than the {header.count:,} entries that it claims")
+        if seen + len(table) > header.entries:
+            raise InputError(f"it has more than the {header.entries:,} entries that it claims")
         if header.mirror_sign and not header.is_dense:
             sides = np.sign(table[:, 0] - table[:, 1])[table[:, 2] != 0]
             triangles |= {side for side in (-1, 1) if (sides == side).any()}
         own = table[max(start - seen, 0) : max(stop - seen, 0)]
         parts.append(_stored_entries(own, max(start, seen), header))
         seen += len(table)
-    if seen < header.count:
-        raise InputError(f"it ends after {seen:,} of the {header.count:,} entries that it claims")
+    if seen < header.entries:
+        raise InputError(f"it ends after {seen:,} of the {header.entries:,} entries that it claims")
     if len(triangles) == 2:
         raise InputError(
             "its header says that one triangle is stored, but it has entries in both; "
@@ -173,7 +173,7 @@ def open_matrix(path: Path, variable: str | None) -> Iterator[StoredMatrix]:
             raw = stack.enter_context(gzip.GzipFile(fileobj=raw))
         file = stack.enter_context(io.TextIOWrapper(raw, encoding_of(raw.peek(4)), "replace"))
         header = _read_header(file)
-        capacity = math.prod(header.shape) if header.is_dense else header.count
+        capacity = math.prod(header.shape) if header.is_dense else header.entries
         yield StoredMatrix(
             header.shape,
             capacity * (2 if header.mirror_sign and not header.is_dense else 1),

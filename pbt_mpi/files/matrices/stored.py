@@ -101,9 +101,9 @@ def require_real(dtype: np.dtype[Any]) -> None:
 
 def indices(array: Array, limit: int) -> Array:
     """`array` as int64, checked to lie in [0, limit)."""
-    if array.size and array.dtype.kind not in "iu":
-        if array.dtype.kind != "f" or (array != np.floor(array)).any():
-            raise damaged("its indices are not whole numbers")
+    kind = array.dtype.kind
+    if kind not in "iu" and (kind != "f" or (array != np.floor(array)).any()):
+        raise damaged("its indices are not whole numbers")
     if array.size and not (array.min().item() >= 0 and array.max().item() < limit):
         raise damaged("an index lies outside the matrix")
     return array.astype(np.int64, copy=False)
