@@ -56,7 +56,7 @@ def assemble(path, mu):
 @needs_data
 def test_stokes_is_the_published_pencil(tmp_path):
     m = assemble(write_example("stokes", tmp_path), [1])
-    published = scipy.io.loadmat(DATA / "stokes41.mat")
+    published = {key: read_matrix(DATA, f"stokes41.mat:{key}") for key in "ABC"}
     n = m["A"].shape[0]
     for ours, theirs in [
         (sp.bmat([[m["A"], m["G"]], [m["G"].T, None]]), published["A"]),
