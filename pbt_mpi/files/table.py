@@ -74,7 +74,7 @@ def read_table(path: str | os.PathLike[str], domain: Domain, extrapolate: bool =
         header = _find_header(lines[:_HEADER_LINES], domain.names)
         body, delimiter = _body(lines, header, domain.names)
         rows = [(line.number, _values(line, delimiter, header, domain.names)) for line in body]
-        _require_one_decimal_mark(rows, delimiter)
+        _require_one_decimal_mark(rows, delimiter == ";" and ";" in body[0].text)
         points = np.empty((len(rows), domain.dimension))
         for place, (number, cells) in enumerate(rows):
             with refusals_from(f"line {number}"):
@@ -162,7 +162,11 @@ def _require_title(line: _Line, delimiter: str, names: Sequence[str]) -> None:
         return
     strangers = [title for title in titles if title not in names]
     missing = [name for name in names if name not in titles]
-    cause = unknown("column", strangers[0], missing) if strangers else f"it lacks {listed(missing)}"
+    cause = (
+        unknown("column", strangers[0], missing or names)
+        if strangers
+        else f"it lacks {listed(missing)}"
+    )
     raise InputError(
         f"line {line.number} is neither values nor a header that names {listed(names)}: {cause}"
     )
@@ -192,11 +196,11 @@ def _values(line: _Line, delimiter: str, header: _Header | None, names: Sequence
     return [by_title[name] for name in names]
 
 
-def _require_one_decimal_mark(rows: list[tuple[int, list[str]]], delimiter: str) -> None:
+def _require_one_decimal_mark(rows: list[tuple[int, list[str]]], has_semicolons: bool) -> None:
     """Refuse numbers such as 1,234 unless the table shows elsewhere what the mark means."""
     first: dict[str, tuple[int, str]] = {}
     # Semicolons come from spreadsheets in which a point may group thousands.
-    settled = set() if delimiter == ";" else {"."}
+    settled = set() if has_semicolons else {"."}
     for number, cells in rows:
         for cell in cells:
             for mark in ".,":

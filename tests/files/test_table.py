@@ -58,6 +58,7 @@ def test_refusals(tmp_path, text, cause):
 
 
 def test_one_column(tmp_path):
+    assert read(tmp_path, "nu\n1.125", ["nu"]) == read(tmp_path, "1.125", ["nu"]) == [[1.125]]
     assert read(tmp_path, "nu\n0,5\n-2", ["nu"], extrapolate=True) == [[0.5], [-2]]
     with pytest.raises(InputError, match="line 2 has 2 columns"):
         read(tmp_path, "1\n0,5", ["nu"])

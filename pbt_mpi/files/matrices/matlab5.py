@@ -139,6 +139,9 @@ class _Variable:
             raise InputError(COMPLEX)
         shape = matrix_shape(self.dimensions)
         first = self.part() if math.prod(shape) else None
+        # Octave labels a logical sparse matrix as dense; its int32 row indices give it away.
+        if self.flags & _LOGICAL_FLAG and first and first.dtype.str[1:] == "i4":
+            self.kind = _SPARSE
 
         def read(rank: int, size: int) -> Entries:
             if first is None:

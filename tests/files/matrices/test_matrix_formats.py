@@ -188,11 +188,12 @@ def check_nested_variables(path):
 @pytest.mark.skipif(not shutil.which("octave"), reason="Octave is absent")
 def test_files_from_octave(tmp_path):
     script = """A = [1 0 2 0; 0 -3 4 0; 0 0 0 0]; s.A = {'text', single(A'); sparse(A), []};
-        s.none = sparse(3, 4); m(1).B = 1; m(2).B = int8(A); L = sparse(A > 0);
+        s.none = sparse(3, 4); m(1).B = 1; m(2).B = int8(A); L = sparse(true(2));
         save -v6 six.mat s m L; save -v7 seven.mat s m L; save text.mat A"""
     subprocess.run(["octave", "-qf", "--eval", script], cwd=tmp_path, check=True, timeout=120)
     for name in ("six.mat", "seven.mat"):
         check_nested_variables(tmp_path / name)
+        assert load(tmp_path / name, "L").tolist() == [[1, 1], [1, 1]]
     with pytest.raises(InputError, match="save -v7"):
         load(tmp_path / "text.mat")
 
