@@ -23,3 +23,10 @@ class StoppedAtCheckpoint(PbtError):
     """The offline phase stopped on request and can be resumed."""
 
     status = 75
+
+
+OUT_OF_MEMORY = (
+    "out of memory. Spread the job over more nodes, use fewer --groups so that fewer "
+    "factorisations are held at once, loosen the tolerance, or let MUMPS work out of core with "
+    "PETSC_OPTIONS='-pbt_mat_mumps_icntl_22 1'"
+)

@@ -1,0 +1,117 @@
+"""One group's factors: complex weights in real arithmetic, and checked residuals."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from pbt_mpi.arrays import Array
+from pbt_mpi.errors import NumericalError
+from pbt_mpi.parallel.backend import Backend, Factorization
+
+# Backward errors: above the first a solution is refined, above the second it is refused.
+_GOOD = 2e-14
+_ACCEPTABLE = 1e-9
+_MOST_REFINEMENTS = 3
+
+
+class GroupSolver:
+    """Every method is collective on the backend's group.
+
+    A complex matrix R + iJ becomes [R, −J; −J, −R], interleaved. That form is symmetric when
+    the complex matrix is, and its transpose is the form of the transpose.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        pattern: sp.csr_matrix,
+        values_of_terms: sp.csc_matrix,
+        symmetric: bool,
+        prefix: str,
+    ) -> None:
+        self._group = backend.group
+        self._pattern, self._values_of_terms = pattern, values_of_terms
+        self._real_engine = backend.factorization(symmetric, prefix)
+        self._complex_engine = backend.factorization(symmetric, prefix)
+        self._complex = False
+        self.backward_error = 0.0
+
+    def factor(self, weights: Array) -> None:
+        self._complex = bool(np.any(weights.imag))
+        pattern, values = self._pattern, self._values_of_terms @ weights.real
+        if self._complex:
+            pattern, order = self._doubled_pattern
+            imaginary = self._values_of_terms @ weights.imag
+            values = np.r_[values, -imaginary, -values][order]
+        rows = sp.csr_matrix((values, pattern.indices, pattern.indptr), pattern.shape)
+        self._matrix_size = self._group.largest(values)
+        self._engine.factor(rows)
+
+    def negative_pivots(self) -> int | None:
+        return self._engine.negative_pivots()
+
+    def solve(self, block: Array, transposed_from: int | None) -> Array:
+        if self._complex:
+            doubled = np.empty((2 * len(block), block.shape[1]), order="F")
+            doubled[0::2], doubled[1::2] = block.real, -block.imag
+            solution = self._solve_real(doubled, transposed_from)
+            return solution[0::2] + 1j * solution[1::2]
+        if np.iscomplexobj(block):
+            real, imaginary = (self.solve(p, transposed_from) for p in (block.real, block.imag))
+            return real + 1j * imaginary
+        return self._solve_real(block, transposed_from)
+
+    @property
+    def _engine(self) -> Factorization:
+        return self._complex_engine if self._complex else self._real_engine
+
+    @cached_property
+    def _doubled_pattern(self) -> tuple[sp.csr_matrix, Array]:
+        """The real form's pattern, and where each of its values lies in [R, −J, −R]."""
+        pattern, count = self._pattern, self._pattern.nnz
+        labels = 1 + np.arange(count)[:, None, None] + count * np.array([[0, 1], [1, 2]])
+        shape = (2 * pattern.shape[0], 2 * pattern.shape[1])
+        doubled = sp.bsr_matrix((labels, pattern.indices, pattern.indptr), shape).tocsr()
+        return doubled, doubled.data - 1
+
+    def _solve_real(self, block: Array, transposed_from: int | None) -> Array:
+        count = block.shape[1]
+        split = count if transposed_from is None or self._engine.symmetric else transposed_from
+        if 0 < split < count:
+            parts = self._checked(block[:, :split], False), self._checked(block[:, split:], True)
+            return np.hstack(parts)
+        return self._checked(block, split == 0) if count else block
+
+    def _checked(self, block: Array, transposed: bool) -> Array:
+        engine = self._engine
+        solution = engine.solve(block, transposed)
+        error = self._backward_error(block, solution, transposed)
+        for _ in range(_MOST_REFINEMENTS):
+            if error <= _GOOD or not np.isfinite(error):
+                break
+            images = np.array([engine.multiply(column, transposed) for column in solution.T]).T
+            solution = solution + engine.solve(block - images, transposed)
+            error = self._backward_error(block, solution, transposed)
+        if not error <= _ACCEPTABLE:
+            raise NumericalError(
+                f"a sparse solve left a relative residual of {error:.1e}: the matrix is singular, "
+                "or the solver chosen in PETSC_OPTIONS does not converge"
+            )
+        self.backward_error = max(self.backward_error, error)
+        return solution
+
+    def _backward_error(self, block: Array, solution: Array, transposed: bool) -> float:
+        """The true residual of one mix of all columns, each scaled to its own size."""
+        with np.errstate(all="ignore"):
+            local = np.maximum(self._matrix_size * _column_peaks(solution), _column_peaks(block))
+            sizes = self._group.max(np.where(np.isnan(local), np.inf, local))
+        if not np.all(np.isfinite(sizes)):
+            return np.inf
+        count = len(sizes)
+        mix = (1 + np.sin(np.arange(count)) / 2) / np.maximum(sizes, 1e-280) / np.sqrt(count)
+        return self._group.largest(block @ mix - self._engine.multiply(solution @ mix, transposed))
+
+
+def _column_peaks(block: Array) -> Array:
+    return np.maximum(block.max(axis=0, initial=0.0), -block.min(axis=0, initial=0.0))

@@ -1,0 +1,173 @@
+"""Distributed matrices from PETSc; tall bases and eigenvalues from SLEPc."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from threadpoolctl import threadpool_limits
+
+from pbt_mpi.arrays import Array
+from pbt_mpi.errors import InputError, PbtError
+from pbt_mpi.parallel.backend import Backend, Columns, Factorization, Operator
+from pbt_mpi.parallel.libraries import petsc, world
+from pbt_mpi.parallel.petsc_objects import dense_view, owned, sparse_matrix
+from pbt_mpi.parallel.petsc_solver import KspFactorization
+from pbt_mpi.parallel.team import Team, row_offsets
+
+# A greedy step has about this many shifts to factor at once.
+_DEFAULT_GROUPS = 4
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+@contextmanager
+def open_backend(comm: Any = None, groups: int | None = None) -> Iterator["PetscBackend"]:
+    """Collective. A backend on `comm`, by default the world, split into `groups` groups."""
+    PETSc, _ = petsc()
+    comm = world() if comm is None else comm
+    comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+    groups = min(comm.size, _DEFAULT_GROUPS) if groups is None else groups
+    if not 1 <= groups <= comm.size:
+        raise InputError(f"groups is {groups}, but must lie between 1 and the {comm.size} ranks")
+    private = comm.Dup()
+    own_group = int(np.searchsorted(row_offsets(comm.size, groups), comm.rank, "right"))
+    group = private.Split(own_group, comm.rank)
+    # Ranks are meant to fill the cores, so BLAS gets one thread unless the user says otherwise.
+    chosen = any(name in os.environ for name in _THREAD_VARIABLES)
+    with nullcontext() if chosen else threadpool_limits(1):
+        with PetscBackend(Team(private), Team(group), groups).scope() as backend:
+            yield backend
+    for finished in (group, private):
+        PETSc.garbage_cleanup(finished)
+        finished.Free()
+
+
+class PetscBackend(Backend):
+    def __init__(self, team: Team, group: Team, group_count: int) -> None:
+        super().__init__()
+        self.team, self.group, self.group_count = team, group, group_count
+
+    def multiplier(self, rows: sp.csr_matrix, shape: tuple[int, int]) -> Operator:
+        matrix = self._owned.enter_context(owned(sparse_matrix(self.team, rows, shape)))
+
+        def multiply(block: Array) -> Array:
+            result = np.empty((rows.shape[0], block.shape[1]), order="F")
+            with (
+                dense_view(self.team, np.asfortranarray(block), shape[1]) as factor,
+                dense_view(self.team, result, shape[0]) as product,
+            ):
+                matrix.matMult(factor, product)
+            return result
+
+        return multiply
+
+    def sparse_product(self, left: Any, right: Any) -> sp.csr_matrix:
+        with (
+            owned(sparse_matrix(self.team, left.local, left.shape)) as first,
+            owned(sparse_matrix(self.team, right.local, right.shape)) as second,
+            owned(first.matMult(second)) as product,
+        ):
+            pointers, indices, values = product.getValuesCSR()
+        return sp.csr_matrix((values, indices, pointers), (left.local.shape[0], right.shape[1]))
+
+    def factorization(self, symmetric: bool, prefix: str) -> Factorization:
+        return self._owned.enter_context(owned(KspFactorization(self.group, symmetric, prefix)))
+
+    def columns(self, size: int) -> Columns:
+        return self._owned.enter_context(owned(_BvColumns(self.team, size)))
+
+    def dominant_eigenvalues(
+        self, operator: Operator, start: Array, size: int, count: int, tolerance: float
+    ) -> Array:
+        PETSc, SLEPc = petsc()
+        comm, layout = self.team.comm, (len(start), size)
+        shell = _Shell(operator)
+        with (
+            owned(PETSc.Mat().createPython((layout, layout), shell, comm)) as matrix,
+            owned(PETSc.Vec().createMPI(layout, comm=comm)) as first,
+            owned(SLEPc.EPS().create(comm)) as solver,
+        ):
+            matrix.setUp()
+            first.array[:] = start.ravel()
+            solver.setOptionsPrefix("pbt_")
+            solver.setOperators(matrix)
+            solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+            solver.setDimensions(count, 2 * count + 10)
+            solver.setTolerances(tolerance, 10)
+            solver.setInitialSpace(first)
+            solver.setFromOptions()
+            solver.solve()
+            values = [solver.getEigenvalue(k) for k in range(solver.getConverged())]
+        if shell.failure is not None:
+            raise shell.failure
+        return np.array(values, dtype=complex)
+
+
+class _Shell:
+    """An operator for SLEPc. PETSc would turn an exception into a bare error code."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+        self.failure: Exception | None = None
+
+    def mult(self, _: Any, vector: Any, result: Any) -> None:
+        result.array[:] = vector.array_r
+        if self.failure is None:
+            try:
+                result.array[:] = self._operator(vector.array_r[:, None].copy())[:, 0]
+            except PbtError as error:
+                self.failure = error
+
+
+class _BvColumns(Columns):
+    """One SLEPc basis per panel, because growing a single one would copy it."""
+
+    def __init__(self, team: Team, size: int) -> None:
+        super().__init__()
+        self._team, self._size = team, size
+        self._bases: list[Any] = []
+
+    def append(self, block: Array) -> None:
+        basis, view = self._copy_in(block)
+        self._bases.append(basis)
+        self.panels.append(view)
+
+    def dot(self, block: Array) -> Array:
+        parts = [np.zeros((0, block.shape[1]))]
+        if not self._bases or not block.shape[1]:
+            return np.zeros((sum(p.shape[1] for p in self.panels), block.shape[1]))
+        with owned(self._copy_in(block)[0]) as other:
+            for basis in self._bases:
+                with owned(other.dot(basis)) as product:
+                    parts.append(product.getDenseArray().copy())
+        return np.vstack(parts)
+
+    def add_to(self, block: Array, weights: Array) -> Array:
+        if not self._bases or not block.shape[1]:
+            return block
+        from mpi4py import MPI
+
+        target, view = self._copy_in(block)
+        with owned(target):
+            for basis, part in zip(self._bases, self._split(weights), strict=True):
+                with dense_view(Team(MPI.COMM_SELF), np.asfortranarray(part), len(part)) as small:
+                    target.mult(1.0, 1.0, basis, small)
+            return view.copy(order="F")
+
+    def destroy(self) -> None:
+        self.panels.clear()
+        while self._bases:
+            self._bases.pop().destroy()
+
+    def _copy_in(self, block: Array) -> tuple[Any, Array]:
+        """A basis that holds `block`, and a view of its storage that lives as long as it."""
+        basis = petsc()[1].BV().create(self._team.comm)
+        basis.setSizes((len(block), self._size), block.shape[1])
+        basis.setType("svec")
+        matrix = basis.getMat()
+        view = matrix.getDenseArray() if len(block) else np.empty(block.shape, order="F")
+        view[...] = block
+        basis.restoreMat(matrix)
+        return basis, view

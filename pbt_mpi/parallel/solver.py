@@ -1,0 +1,190 @@
+"""Solves with linear combinations of fixed sparse terms, one combination per group of ranks."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from pbt_mpi.arrays import Array
+from pbt_mpi.errors import PbtError
+from pbt_mpi.parallel.backend import Backend
+from pbt_mpi.parallel.group_solver import GroupSolver
+from pbt_mpi.parallel.matrix import Entries, RowMatrix, route_entries
+from pbt_mpi.parallel.team import row_offsets
+
+T = TypeVar("T")
+
+
+class Span(NamedTuple):
+    """The rows of the whole system that a distributed block stands for."""
+
+    start: int
+    count: int
+
+
+class FamilySolver:
+    """Factors Σ weight_k · term_k with one symbolic analysis for all weights.
+
+    With a constraint G the matrix is bordered to [Σ, G; Gᵀ, 0]. Each group of ranks holds its
+    own copy of the terms and its own factors. Every method is collective on the whole team.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        terms: Sequence[RowMatrix],
+        constraint: RowMatrix | None = None,
+        prefix: str = "pbt_",
+    ) -> None:
+        self.backend, self._team = backend, backend.team
+        self.width = backend.group_count
+        self.states = Span(0, terms[0].shape[0])
+        self.multipliers = Span(self.states.count, constraint.shape[1] if constraint else 0)
+        size = self.states.count + self.multipliers.count
+        members = row_offsets(self._team.size, self.width)
+        self._group_of = np.repeat(np.arange(self.width), np.diff(members))
+        self._own_group = int(self._group_of[self._team.rank])
+        self._targets = [
+            (int(low), int(high))
+            for count in np.diff(members)
+            for low, high in zip(*_ends(row_offsets(size, count)), strict=True)
+        ]
+        entries = [term.entries() for term in terms]
+        self._term_sizes = np.array([term.largest() for term in terms])
+        self._constraint_size = 0.0
+        if constraint is not None:
+            rows, columns, values = constraint.entries(0, self.states.count)
+            entries.append((np.r_[rows, columns], np.r_[columns, rows], np.r_[values, values]))
+            self._constraint_size = constraint.largest()
+        symmetric = all(term.symmetric for term in terms)
+        with backend.stopwatch.phase("factorization"):
+            self._local = GroupSolver(backend, *self._pattern(entries, size), symmetric, prefix)
+        self._border_weights: list[float] = []
+
+    @property
+    def backward_error(self) -> float:
+        """The largest relative residual that any solve has left."""
+        return float(self._team.max(self._local.backward_error))
+
+    def factor(self, weight_sets: Sequence[Array]) -> None:
+        """Group k factors the combination `weight_sets[k]`, real or complex."""
+        sets, self._border_weights = list(weight_sets), [1.0] * len(weight_sets)
+        if self._constraint_size:
+            # Scaling G like the leading block keeps the pivots of one analysis good for all.
+            sizes = [float(np.max(np.abs(w) * self._term_sizes)) or 1.0 for w in sets]
+            self._border_weights = [size / self._constraint_size for size in sizes]
+            sets = [np.r_[w, g] for w, g in zip(sets, self._border_weights, strict=True)]
+        with self.backend.stopwatch.phase("factorization"):
+            self._in_groups(len(sets), lambda: self._local.factor(sets[self._own_group]))
+
+    def factor_everywhere(self, weights: Array) -> "FamilySolver":
+        self.factor([weights] * self.width)
+        return self
+
+    def definite(self) -> list[bool]:
+        """For each factored symmetric matrix, whether it is positive definite on ker Gᵀ."""
+        count = len(self._border_weights)
+        pivots = self._team.allgather(self._in_groups(count, self._local.negative_pivots))
+        leaders = np.searchsorted(self._group_of, np.arange(count))
+        return [pivots[leader] == self.multipliers.count for leader in leaders]
+
+    def solve_each(
+        self,
+        blocks: Sequence[Array],
+        transposed_from: int | None = None,
+        source: Span | None = None,
+        target: Span | None = None,
+    ) -> list[Array]:
+        """Group k solves for `blocks[k]`; columns from `transposed_from` on use the transpose.
+
+        The right sides fill the rows `source`, and the rows `target` of the solutions are
+        returned. Both default to the states.
+        """
+        source, target = source or self.states, target or self.states
+        with self.backend.stopwatch.phase("solves"):
+            right_side = self._to_groups(blocks, source)
+            solution = self._in_groups(
+                len(blocks), lambda: self._local.solve(right_side, transposed_from)
+            )
+            results = self._from_groups(solution, target, len(blocks))
+        if self._constraint_size and (power := (source.start > 0) + (target.start > 0)):
+            return [x * g**power for x, g in zip(results, self._border_weights, strict=False)]
+        return results
+
+    def solve(
+        self,
+        block: Array,
+        transposed: bool = False,
+        source: Span | None = None,
+        target: Span | None = None,
+    ) -> Array:
+        """After `factor_everywhere`: solve with the columns shared among the groups."""
+        shares = np.array_split(block, max(1, min(self.width, block.shape[1])), axis=1)
+        parts = self.solve_each(shares, 0 if transposed else None, source, target)
+        return parts[0] if len(parts) == 1 else join_columns(parts)
+
+    def _in_groups(self, active: int, work: Callable[[], T]) -> T | None:
+        return self._team.together(lambda: work() if self._own_group < active else None, PbtError)
+
+    def _pattern(self, terms: list[Entries], size: int) -> tuple[sp.csr_matrix, sp.csc_matrix]:
+        """This rank's rows of the terms' joint pattern, and the map from weights to its values."""
+        low, high = self._targets[self._team.rank]
+        terms = [route_entries(self._team, term, self._targets) for term in terms]
+        keys = np.concatenate([(rows - low) * size + columns for rows, columns, _ in terms])
+        # Solvers want the diagonal stored even where it is zero.
+        diagonal = np.arange(high - low) * size + np.arange(low, high)
+        merged = np.sort(np.r_[keys, diagonal], kind="stable")
+        unique = merged[np.diff(merged, prepend=-1) != 0]
+        pointers = np.searchsorted(unique, np.arange(high - low + 1) * size)
+        pattern = sp.csr_matrix((np.ones(len(unique)), unique % size, pointers), (high - low, size))
+        values = np.concatenate([term[2] for term in terms])
+        ends = np.cumsum([0] + [len(term[2]) for term in terms])
+        places = np.searchsorted(unique, keys)
+        return pattern, sp.csc_matrix((values, places, ends), (len(unique), len(terms)))
+
+    def _to_groups(self, blocks: Sequence[Array], span: Span) -> Array:
+        starts, ends = _ends(span.start + row_offsets(span.count, self._team.size))
+        rank = self._team.rank
+        parcels = [
+            _overlap(blocks[group], starts[rank], *target) if group < len(blocks) else None
+            for group, target in zip(self._group_of, self._targets, strict=True)
+        ]
+        low, high = self._targets[rank]
+        like = blocks[min(self._own_group, len(blocks) - 1)]
+        right_side = np.zeros((high - low, like.shape[1]), like.dtype, order="F")
+        for start, end, parcel in zip(starts, ends, self._team.exchange(parcels), strict=True):
+            if parcel is not None:
+                _overlap(right_side, low, start, end)[...] = parcel
+        return right_side
+
+    def _from_groups(self, solution: Array | None, span: Span, active: int) -> list[Array]:
+        starts, ends = _ends(span.start + row_offsets(span.count, self._team.size))
+        low = self._targets[self._team.rank][0]
+        received = self._team.exchange(
+            [
+                None if solution is None else _overlap(solution, low, start, end)
+                for start, end in zip(starts, ends, strict=True)
+            ]
+        )
+        pieces: list[list[Array]] = [[] for _ in range(active)]
+        for group, piece in zip(self._group_of, received, strict=True):
+            if piece is not None:
+                pieces[group].append(piece)
+        return [np.asfortranarray(p[0] if len(p) == 1 else np.vstack(p)) for p in pieces]
+
+
+def join_columns(blocks: Sequence[Array]) -> Array:
+    """Blocks side by side, in the column-major order that PETSc works in."""
+    shape = (len(blocks[0]), sum(block.shape[1] for block in blocks))
+    joined = np.empty(shape, np.result_type(*{block.dtype for block in blocks}), order="F")
+    return np.concatenate(blocks, axis=1, out=joined)
+
+
+def _ends(offsets: Array) -> tuple[Array, Array]:
+    return offsets[:-1], offsets[1:]
+
+
+def _overlap(block: Array, first_row: int, low: int, high: int) -> Array:
+    """The rows of `block`, which starts at `first_row`, that lie in [low, high)."""
+    return block[max(low - first_row, 0) : max(high - first_row, 0)]

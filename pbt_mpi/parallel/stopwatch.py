@@ -1,0 +1,39 @@
+"""Time and calls per phase."""
+
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class Stopwatch:
+    """Charges each moment to the innermost open phase, so the phases add up to the total."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self._seconds: defaultdict[str, float] = defaultdict(float)
+        self._open = ["other"]
+        self._start = self._last = time.perf_counter()
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._start
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        self._charge()
+        self._open.append(name)
+        try:
+            yield
+        finally:
+            self._charge()
+            self._open.pop()
+
+    def timings(self) -> dict[str, float]:
+        self._charge()
+        return {**self._seconds, "total": self._last - self._start}
+
+    def _charge(self) -> None:
+        now = time.perf_counter()
+        self._seconds[self._open[-1]] += now - self._last
+        self._last = now
