@@ -6,8 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pbt_mpi.arrays import Array
-from pbt_mpi.errors import NumericalError
-from pbt_mpi.parallel.backend import Backend, Factorization
+from pbt_mpi.parallel.backend import Backend, Factorization, SingularMatrix
 
 # Backward errors: above the first a solution is refined, above the second it is refused.
 _GOOD = 2e-14
@@ -94,7 +93,7 @@ class GroupSolver:
             solution = solution + engine.solve(block - images, transposed)
             error = self._backward_error(block, solution, transposed)
         if not error <= _ACCEPTABLE:
-            raise NumericalError(
+            raise SingularMatrix(
                 f"a sparse solve left a relative residual of {error:.1e}: the matrix is singular, "
                 "or the solver chosen in PETSC_OPTIONS does not converge"
             )

@@ -1,0 +1,1 @@
+"""Tall bases and the small Galerkin systems on them."""

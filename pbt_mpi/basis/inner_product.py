@@ -1,0 +1,59 @@
+"""The inner product xᵀ Y y on the constraint space ker Gᵀ."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pbt_mpi.arrays import Array
+from pbt_mpi.parallel.backend import Backend
+from pbt_mpi.parallel.matrix import RowMatrix
+from pbt_mpi.parallel.solver import FamilySolver
+
+
+class InnerProduct:
+    """Y is the identity where `matrix` is None. Every method is collective."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        size: int,
+        matrix: RowMatrix | None = None,
+        constraint: RowMatrix | None = None,
+    ) -> None:
+        self.backend, self.size = backend, size
+        self._matrix, self.constraint = matrix, constraint
+        self._euclidean = matrix is None and constraint is None
+
+    @cached_property
+    def matrix(self) -> RowMatrix:
+        return self._matrix or RowMatrix.identity(self.backend, self.size).declare_symmetric()
+
+    @cached_property
+    def solver(self) -> FamilySolver:
+        solver = FamilySolver(self.backend, [self.matrix], self.constraint, "pbt_norm_")
+        self.backend.stopwatch.counts["auxiliary_factorizations"] += 1
+        return solver.factor_everywhere(np.ones(1))
+
+    @property
+    def backward_error(self) -> float:
+        return 0.0 if self._euclidean else self.solver.backward_error
+
+    def apply(self, block: Array) -> Array:
+        return block if self._matrix is None else self._matrix @ block
+
+    def gram(self, block: Array) -> Array:
+        return self.backend.team.dot(block, self.apply(block))
+
+    def column_norms(self, block: Array) -> Array:
+        squares = self.backend.team.sum(np.einsum("ij,ij->j", block, self.apply(block)))
+        return np.sqrt(np.maximum(squares, 0.0))
+
+    def riesz(self, functionals: Array) -> Array:
+        """The vectors of ker Gᵀ that represent the given functionals there."""
+        return functionals if self._euclidean else self.solver.solve(functionals)
+
+    def project(self, block: Array) -> Array:
+        """The orthogonal projection onto ker Gᵀ."""
+        if self.constraint is None:
+            return block
+        return block - self.solver.solve(self.constraint.T @ block, source=self.solver.multipliers)

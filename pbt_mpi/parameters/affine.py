@@ -1,0 +1,88 @@
+"""Sums of fixed matrices with coefficients that depend on the parameter."""
+
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from pbt_mpi.arrays import Array
+from pbt_mpi.parameters.domain import Domain
+from pbt_mpi.parameters.expression import Expression
+
+# The product of these expressions; the empty product is the constant 1.
+Coefficient = tuple[str, ...]
+
+_parsed = lru_cache(maxsize=4096)(Expression)
+
+
+class Point:
+    """A parameter value of shape (d,), or k of them with shape (d, k)."""
+
+    def __init__(self, domain: Domain, mu: Array) -> None:
+        self.domain, self.mu = domain, np.asarray(mu, dtype=float)
+        self._values: dict[Coefficient, Any] = {}
+
+    def weights(self, coefficients: Iterable[Coefficient]) -> Array:
+        return np.array([self.value(coefficient) for coefficient in coefficients])
+
+    def value(self, coefficient: Coefficient) -> Any:
+        if coefficient not in self._values:
+            value: Any = 1.0 if self.mu.ndim == 1 else np.ones(self.mu.shape[1])
+            for text in coefficient:
+                value = value * _parsed(text, tuple(self.domain.names))(self.mu)
+            self._values[coefficient] = value
+        return self._values[coefficient]
+
+
+class Affine(dict[Coefficient, Any]):
+    """Σ coefficient(μ) · term, with at least one term. Terms are arrays or matrices."""
+
+    @classmethod
+    def of(cls, terms: Iterable[tuple[Coefficient, Any]]) -> "Affine":
+        """Terms with the same coefficient are added up."""
+        merged = cls()
+        for coefficient, term in terms:
+            key = tuple(sorted(coefficient))
+            merged[key] = merged[key] + term if key in merged else term
+        return merged
+
+    @classmethod
+    def constant(cls, term: Any) -> "Affine":
+        return cls({(): term})
+
+    @property
+    def first(self) -> Any:
+        return next(iter(self.values()))
+
+    @property
+    def varies(self) -> bool:
+        return any(self)
+
+    def at(self, point: Point) -> Any:
+        total = None
+        for coefficient, term in self.items():
+            part = term * point.value(coefficient)
+            total = part if total is None else total + part
+        return total
+
+    def apply(self, point: Point, block: Array, transposed: bool = False) -> Array:
+        """The value at `point` times a block, without assembling the value."""
+        images = self.map(lambda term: (term.T if transposed else term) @ block)
+        return images.at(point) if self.varies else images.first
+
+    def map(self, function: Callable[[Any], Any]) -> "Affine":
+        return Affine({coefficient: function(term) for coefficient, term in self.items()})
+
+    def combine(self, other: "Affine", product: Callable[[Any, Any], Any]) -> "Affine":
+        """The affine form of a bilinear `product` of two affine forms."""
+        return Affine.of((c + d, product(x, y)) for c, x in self.items() for d, y in other.items())
+
+    def __add__(self, other: "Affine") -> "Affine":
+        return Affine.of([*self.items(), *other.items()])
+
+    def __mul__(self, factor: float) -> "Affine":
+        return self.map(lambda term: term * factor)
+
+    def __sub__(self, other: "Affine") -> "Affine":
+        return self + other * -1.0

@@ -1,0 +1,65 @@
+"""From a problem's files to distributed affine matrices."""
+
+import hashlib
+import json
+
+import numpy as np
+
+from pbt_mpi.arrays import Array
+from pbt_mpi.parallel.backend import Backend
+from pbt_mpi.parallel.matrix import RowMatrix
+from pbt_mpi.parameters.affine import Affine, Coefficient
+from pbt_mpi.problem import Problem
+from pbt_mpi.systems.system import Parts, transposed
+
+
+def assemble(problem: Problem, backend: Backend, mu: Array | None = None) -> Parts:
+    """Collective. The problem's matrices, with C transposed; constant if `mu` is given."""
+    team = backend.team
+    shares = team.together(lambda: problem.read_share(team.rank, team.size))
+    parts: Parts = {}
+    for name in list(shares):
+        terms: list[tuple[Coefficient, RowMatrix]] = []
+        for expression, share in shares.pop(name):
+            entries = share.row.astype(np.int64), share.col.astype(np.int64), share.data
+            matrix = RowMatrix.from_entries(backend, share.shape, entries)
+            if mu is None and not expression.is_constant:
+                terms.append(((expression.text,), matrix))
+            else:
+                terms.append(((), matrix * expression(problem.domain.center if mu is None else mu)))
+        parts[name] = without_zeros(Affine.of(terms))
+    for name in ("C", "C2"):
+        if name in parts:
+            parts[name + "t"] = transposed(parts.pop(name))
+    if problem.kind == "system" and "E" not in parts:
+        parts["E"] = Affine.constant(RowMatrix.identity(backend, parts["A"].first.shape[0]))
+    return parts
+
+
+def without_zeros(form: Affine) -> Affine:
+    """Collective. Drop terms that are zero; a zero form keeps one constant term."""
+    kept = Affine({coefficient: term for coefficient, term in form.items() if not term.is_zero})
+    return kept or Affine.constant(form.first)
+
+
+def is_zero(form: Affine) -> bool:
+    return all(term.is_zero for term in form.values())
+
+
+def fingerprint(problem: Problem, parts: Parts) -> str:
+    """Collective. Identifies the problem, whatever its files' names and the number of ranks."""
+    facts: list[object] = [problem.kind, problem.domain.to_json()]
+    for name in sorted(parts):
+        for coefficient, term in sorted(parts[name].items(), key=lambda item: item[0]):
+            rows, columns, values = term.entries()
+            mixed = _scramble(_scramble((rows * term.shape[1] + columns).astype(np.uint64))
+                              ^ values.view(np.uint64))  # fmt: skip
+            total = sum(term.backend.team.allgather(int(mixed.sum(dtype=np.uint64)))) % 2**64
+            facts.append([name, coefficient, [int(size) for size in term.shape], total])
+    return hashlib.sha256(json.dumps(facts).encode()).hexdigest()
+
+
+def _scramble(words: Array) -> Array:
+    for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        words = (words ^ (words >> np.uint64(31))) * np.uint64(factor)
+    return words ^ (words >> np.uint64(29))

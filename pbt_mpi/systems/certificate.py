@@ -1,0 +1,64 @@
+"""Proved bounds on the system's quadratic forms, evaluated for any parameter at no cost."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbt_mpi.arrays import Array
+from pbt_mpi.parameters.affine import Coefficient, Point
+
+# Covers the rounding in the factorisations that proved the bounds.
+_SAFETY = 0.999
+
+
+@dataclass(frozen=True)
+class FormBounds:
+    """Bounds on X(μ) = Σ θ_k(μ) X_k relative to X̄ = X(μ̄), on ker Gᵀ.
+
+    lows[k] X̄ ≤ X_k ≤ highs[k] X̄. If `corners` is not empty, it holds lower bounds at the
+    corners of the coefficients' `box`, with one axis for each coefficient that varies.
+    """
+
+    coefficients: list[Coefficient]
+    center: Array
+    lows: Array
+    highs: Array
+    box: Array
+    corners: Array
+
+    def lower(self, point: Point) -> float:
+        """A β with X(μ) ≥ β X̄."""
+        theta = point.weights(self.coefficients)
+        value = self._termwise(theta)
+        low, high = self.box
+        if self.corners.size and np.all((low <= theta) & (theta <= high)):
+            # The least eigenvalue is concave in θ, so it lies above its multilinear interpolant.
+            values = self.corners
+            for k in np.flatnonzero(high > low):
+                share = (theta[k] - low[k]) / (high[k] - low[k])
+                values = (1 - share) * values[0] + share * values[1]
+            value = max(value, float(values))
+        return _SAFETY * value
+
+    def upper(self, point: Point) -> float:
+        """A c with X(μ) ≤ c X̄."""
+        return -self._termwise(-point.weights(self.coefficients)) / _SAFETY
+
+    def _termwise(self, theta: Array) -> float:
+        """X(θ) = t X̄ + Σ (θ_k − t θ̄_k) X_k for any t. With lows = 0 the best t gives min-θ."""
+        used = self.center != 0
+        t = np.append(theta[used] / self.center[used], 0.0)
+        rest = theta - t[:, None] * self.center
+        return float(np.max(t + np.minimum(rest * self.lows, rest * self.highs).sum(axis=1)))
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """Strict dissipativity: bounds on S = −(A + Aᵀ)/2 and on E."""
+
+    dissipation: FormBounds
+    mass: FormBounds
+
+    def coercivity(self, point: Point) -> float:
+        """A β > 0 with S(μ) ≥ β S̄ if the system is proved dissipative at μ, and otherwise 0."""
+        return max(self.dissipation.lower(point), 0.0) if self.mass.lower(point) > 0 else 0.0

@@ -1,0 +1,172 @@
+"""Finding eigenvalue bounds with SLEPc and proving them by inertia. All of it is collective.
+
+A Ritz value lies on the wrong side of the least eigenvalue, so it only suggests a bound b. The
+proof is a factorisation that shows X − bY positive definite on ker Gᵀ.
+"""
+
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.optimize
+
+from pbt_mpi.arrays import Array
+from pbt_mpi.basis.inner_product import InnerProduct
+from pbt_mpi.parallel.backend import Backend, Operator, SingularMatrix
+from pbt_mpi.parallel.matrix import RowMatrix
+from pbt_mpi.parallel.solver import FamilySolver
+from pbt_mpi.parameters.affine import Affine, Coefficient, Point
+from pbt_mpi.parameters.domain import Domain
+from pbt_mpi.systems.certificate import FormBounds
+
+MOST_CORNER_AXES = 6
+_SEMIDEFINITE_MARGIN = 1e-7
+_RETREATS = (0.02, 0.1, 0.3, 0.6, 0.9, 0.99, 3.0, 30.0, 1e3, 1e5, 1e8)
+
+
+def domain_samples(domain: Domain, count: int = 200) -> Array:
+    generator = np.random.default_rng(0)
+    if not domain.dimension:
+        return np.zeros((1, 0))
+    return np.vstack([domain.corners(256, generator), domain.sample(count, generator)])
+
+
+def coefficient_box(domain: Domain, coefficients: Sequence[Coefficient]) -> Array:
+    """Each coefficient's least and greatest value. No proof relies on this search."""
+    samples = domain_samples(domain, 2000)
+    ranges = [(parameter.low, parameter.high) for parameter in domain.parameters]
+    box = np.ones((2, len(coefficients)))
+    for k, coefficient in enumerate(coefficients):
+        for side, sign in enumerate((1.0, -1.0) if coefficient else ()):
+            values = sign * Point(domain, samples.T).value(coefficient)
+            found = scipy.optimize.minimize(
+                lambda mu, sign=sign, c=coefficient: sign * Point(domain, mu).value(c),
+                samples[np.argmin(values)],
+                bounds=ranges,
+            )
+            least = min(values.min(), found.fun)
+            box[side, k] = sign * (least - 1e-9 * abs(least))
+    return box
+
+
+def box_corners(box: Array) -> Array:
+    return np.array(list(itertools.product(*(sorted({low, high}) for low, high in box.T))))
+
+
+def largest_eigenvalue(backend: Backend, operator: Operator, size: int) -> float:
+    """An estimate, for an operator with real eigenvalues, that of largest magnitude positive."""
+    vector = operator(backend.random(size, 1))
+    if not backend.team.norm(vector):
+        return 0.0
+    values = backend.dominant_eigenvalues(operator, vector, size, 1, 3e-2)
+    if len(values):
+        return float(values.real.max())
+    return backend.team.norm(operator(vector)) / backend.team.norm(vector)
+
+
+def diagonally_dominant(matrix: RowMatrix, margin: float) -> bool:
+    """Whether Gershgorin's discs lie right of `margin` times the diagonal."""
+    return not matrix.backend.team.any((2 - margin) * matrix.diagonal() < matrix.row_sums)
+
+
+class DefinitenessTest:
+    """Decides by inertia whether combinations of symmetric terms are positive definite."""
+
+    def __init__(
+        self, backend: Backend, terms: Sequence[RowMatrix], constraint: RowMatrix | None
+    ) -> None:
+        self._backend, self._terms, self._constraint = backend, terms, constraint
+
+    def __call__(self, *weight_sets: Array) -> bool:
+        """Whether all of them are."""
+        for start in range(0, len(weight_sets), self._solver.width):
+            batch = weight_sets[start : start + self._solver.width]
+            self._backend.stopwatch.counts["auxiliary_factorizations"] += len(batch)
+            try:
+                self._solver.factor(batch)
+            except SingularMatrix:
+                return False
+            if not all(self._solver.definite()):
+                return False
+        return True
+
+    def floor(self, weights: Array, reference: Array, estimate: float) -> float:
+        """A proved lower bound on one combination relative to another, or −1e300."""
+        for retreat in _RETREATS:
+            candidate = estimate - retreat * abs(estimate)
+            if self(weights - candidate * reference):
+                return candidate
+        return -1e300
+
+    @cached_property
+    def _solver(self) -> FamilySolver:
+        return FamilySolver(self._backend, self._terms, self._constraint, "pbt_norm_")
+
+
+def is_definite(matrix: RowMatrix, constraint: RowMatrix | None) -> bool:
+    if diagonally_dominant(matrix, 1e-8) and not matrix.backend.team.any(matrix.diagonal() <= 0):
+        return True
+    with matrix.backend.scope() as backend:
+        return DefinitenessTest(backend, [matrix], constraint)(np.ones(1))
+
+
+def least_eigenvalue(norm: InnerProduct, other: RowMatrix) -> float:
+    """A proved lower bound on λ_min(norm.matrix, other) on ker Gᵀ."""
+    estimate = largest_eigenvalue(norm.backend, lambda x: norm.riesz(other @ x), norm.size)
+    with norm.backend.scope() as backend:
+        test = DefinitenessTest(backend, [norm.matrix, other], norm.constraint)
+        return max(test.floor(np.array([1.0, 0.0]), np.array([0.0, 1.0]), 1 / estimate), 0.0)
+
+
+def bound_form(form: Affine, center: Point, norm: InnerProduct) -> FormBounds:
+    """`norm` is the form at the centre, known to be positive definite."""
+    coefficients, terms, theta = list(form), list(form.values()), center.weights(form)
+    no_corners = np.zeros((2, len(terms))), np.zeros(0)
+    if len(terms) == 1:
+        return FormBounds(coefficients, theta, 1 / theta, 1 / theta, *no_corners)
+    with norm.backend.scope() as backend:
+        test = DefinitenessTest(backend, terms, norm.constraint)
+        units, active = np.eye(len(terms)), np.array([not term.is_zero for term in terms])
+        unproved = [
+            theta[k] * units[k] + _SEMIDEFINITE_MARGIN * theta
+            for k, term in enumerate(terms)
+            if not diagonally_dominant(term * theta[k], 0.0)
+        ]
+        if np.all(theta[active] != 0) and (not unproved or test(*unproved)):
+            ends = np.array([[-_SEMIDEFINITE_MARGIN], [1 + len(terms) * _SEMIDEFINITE_MARGIN]])
+            ends = ends * active / np.where(active, theta, 1.0)
+            return FormBounds(coefficients, theta, ends.min(axis=0), ends.max(axis=0), *no_corners)
+
+        def floor(weights: Array) -> float:
+            return test.floor(weights, theta, _least_ritz_value(terms, weights, norm))
+
+        lows = np.array([floor(unit) if on else 0.0 for unit, on in zip(units, active, strict=True)])
+        highs = -np.array([floor(-u) if on else 0.0 for u, on in zip(units, active, strict=True)])
+        box = coefficient_box(center.domain, coefficients)
+        axes, corners = int(np.count_nonzero(box[1] > box[0])), np.zeros(0)
+        if axes <= MOST_CORNER_AXES:
+            corners = np.reshape([floor(corner) for corner in box_corners(box)], (2,) * axes)
+    return FormBounds(coefficients, theta, lows, highs, box, corners)
+
+
+def _least_ritz_value(terms: Sequence[RowMatrix], weights: Array, norm: InnerProduct) -> float:
+    """From a few Lanczos steps, which need no convergence because inertia has the last word."""
+    matrix = Affine.of(((), term * w) for term, w in zip(terms, weights, strict=True)).first
+    backend, steps = norm.backend, 25
+    previous, vector = None, norm.riesz(norm.apply(backend.random(norm.size, 1)))
+    diagonal, off_diagonal = [], []
+    length = float(norm.column_norms(vector)[0])
+    for _ in range(steps):
+        vector = vector / length
+        image = matrix @ vector
+        diagonal.append(float(backend.team.dot(vector, image)[0, 0]))
+        image = norm.project(norm.riesz(image) - diagonal[-1] * vector)
+        previous, vector = vector, image if previous is None else image - length * previous
+        length = float(norm.column_norms(vector)[0])
+        if length <= 1e-6 * max(np.abs(diagonal)):
+            break
+        off_diagonal.append(length)
+    values = np.linalg.eigvalsh(np.diag(diagonal) + np.diag(off_diagonal[: len(diagonal) - 1], -1))
+    tiny = _SEMIDEFINITE_MARGIN * (np.abs(values).max() or 1.0)
+    return float(backend.team.broadcast(values[0] if abs(values[0]) > tiny else -tiny))

@@ -1,0 +1,87 @@
+"""Choosing γ for the dissipative form of a mechanical system. All of it is collective.
+
+One γ serves the whole domain. It need not be proved admissible here, because the resulting
+system's dissipativity is proved afterwards.
+"""
+
+import numpy as np
+
+from pbt_mpi.arrays import Array
+from pbt_mpi.parallel.backend import Backend, SingularMatrix
+from pbt_mpi.parallel.matrix import RowMatrix
+from pbt_mpi.parallel.solver import FamilySolver
+from pbt_mpi.parameters.affine import Affine, Point
+from pbt_mpi.parameters.domain import Domain
+from pbt_mpi.systems.coercivity import (
+    MOST_CORNER_AXES,
+    box_corners,
+    coefficient_box,
+    domain_samples,
+    is_definite,
+    largest_eigenvalue,
+)
+from pbt_mpi.systems.system import Parts
+
+
+def sharp_gamma(backend: Backend, parts: Parts, domain: Domain) -> float:
+    """Half the least λ_min(D, M + ¼ D K⁻¹ D) on ker Gᵀ, or 0 if D or K is not definite."""
+    M, D, K = (parts[name] for name in "MDK")
+    coefficients = list(M | D | K)
+    box = coefficient_box(domain, coefficients)
+    sampled = Point(domain, domain_samples(domain, 8)[-40:].T).weights(coefficients).T
+    candidates = [sampled]
+    if np.count_nonzero(box[1] > box[0]) <= MOST_CORNER_AXES:
+        # Where coefficients depend on each other, the box has corners that no μ reaches.
+        candidates.insert(0, box_corners(box))
+    constraint = parts["G"].first if "G" in parts and not parts["G"].varies else None
+    with backend.scope() as inner:
+        solvers = [FamilySolver(inner, list(X.values()), constraint, "pbt_norm_") for X in (D, K)]
+        for weight_sets in candidates:
+            values = [dict(zip(coefficients, weights, strict=True)) for weights in weight_sets]
+            if gamma := min(_limit(inner, (M, D, K), solvers, theta) for theta in values):
+                return gamma / 2
+    return 0.0
+
+
+def _limit(
+    backend: Backend, forms: tuple[Affine, ...], solvers: list[FamilySolver], theta: dict
+) -> float:
+    try:
+        for solver, form in zip(solvers, forms[1:], strict=True):
+            if not all(solver.factor_everywhere(np.array([theta[c] for c in form])).definite()):
+                return 0.0
+    except SingularMatrix:
+        return 0.0
+    M, D = (Affine.of(((), X * theta[c]) for c, X in form.items()).first for form in forms[:2])
+
+    def operator(x: Array) -> Array:
+        return solvers[0].solve(M @ x) + solvers[1].solve(D @ x) / 4
+
+    value = largest_eigenvalue(backend, operator, M.shape[0])
+    return 1 / value if value > 0 else 0.0
+
+
+def paper_gamma(backend: Backend, parts: Parts, domain: Domain) -> float:
+    """Half the paper's γ*(μ), from the extreme eigenvalues of each term, at its least."""
+    samples = Point(domain, domain_samples(domain).T)
+    least, greatest = {}, {}
+    for name in "MDK":
+        ends = np.array([_extremes(backend, term) for term in parts[name].values()])
+        products = samples.weights(parts[name])[:, None, :] * ends[:, :, None]
+        least[name], greatest[name] = products.min(axis=1).sum(0), products.max(axis=1).sum(0)
+    if min(least["D"].min(), least["K"].min()) <= 0:
+        return 0.0
+    return float(np.min(least["D"] / (greatest["M"] + greatest["D"] ** 2 / least["K"] / 4))) / 2
+
+
+def _extremes(backend: Backend, term: RowMatrix) -> tuple[float, float]:
+    """λ_min and λ_max of a semidefinite term."""
+    if backend.team.sum(term.diagonal().sum()) < 0:
+        low, high = _extremes(backend, term * -1.0)
+        return -high, -low
+    size, low = term.shape[0], 0.0
+    if is_definite(term, None):
+        with backend.scope() as inner:
+            solver = FamilySolver(inner, [term], prefix="pbt_norm_").factor_everywhere(np.ones(1))
+            low = 1 / largest_eigenvalue(inner, solver.solve, size)
+    return low, largest_eigenvalue(backend, term.__matmul__, size)

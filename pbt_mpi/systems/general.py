@@ -1,0 +1,118 @@
+"""General pencils with spectral projectors Π_l and Π_r, given or computed densely.
+
+The ODE with Ê = E Π_r − A (I − Π_r)/σ, the same A, the input Π_l B and the output C Π_r has the
+strictly proper part as its transfer function: it only moves the infinite eigenvalues to −σ. Its
+Gramians lie in the finite deflating subspaces, and rounding that drifts out of them decays.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from pbt_mpi.arrays import Array
+from pbt_mpi.errors import InputError
+from pbt_mpi.parallel.backend import Backend
+from pbt_mpi.parallel.matrix import RowMatrix
+from pbt_mpi.parameters.affine import Affine, Point
+from pbt_mpi.systems.dense_projectors import spectral_projectors
+from pbt_mpi.systems.ode import GeneralOde, inverse
+from pbt_mpi.systems.system import Pencil, System
+
+HIGHEST_INDEX = 8
+_PROJECTOR_TOLERANCE = 1e-8
+
+
+class ProjectedSystem(GeneralOde):
+    name = "general"
+
+    @cached_property
+    def index(self) -> int:  # type: ignore[override]
+        """The nilpotency index of A⁻¹E on the complement of Π_r, at the centre."""
+        E, A, Pl = (self.parts[name].at(self.center) for name in ("E", "A", "Pl"))
+        solve, norm = inverse(self.backend, A), self.backend.team.norm
+        image = self.backend.random(self.size, 1)
+        size = norm(image)
+        for index in range(HIGHEST_INDEX + 1):
+            image = image - Pl @ image
+            if norm(image) <= _PROJECTOR_TOLERANCE * size:
+                return index
+            vector = solve @ image
+            image, size = E @ vector, E.largest() * norm(vector)
+        raise InputError(
+            "Pl and Pr are not the spectral projectors: their complement holds finite "
+            f"eigenvalues, or the index exceeds {HIGHEST_INDEX}"
+        )
+
+    @cached_property
+    def Ct(self) -> Affine:
+        return self.parts["Pr"].combine(self.parts["Ct"], lambda Pr, Ct: Pr.T @ Ct.dense())
+
+    def closed_form(self) -> None:
+        return None
+
+    def finite_part(self, block: Array, dual: bool) -> Array:
+        return (self.parts["Pr"].first.T if dual else self.parts["Pl"].first) @ block
+
+    def check_projectors(self, point: Point) -> None:
+        """Refuse projectors that fail an identity on a random vector."""
+        E, A, Pl, Pr = (self.parts[name].at(point) for name in ("E", "A", "Pl", "Pr"))
+        x, norm = self.backend.random(self.size, 1), self.backend.team.norm
+        identities = {
+            "Pl² = Pl": (Pl, Pl, None, Pl),
+            "Pr² = Pr": (Pr, Pr, None, Pr),
+            "Pl E = E Pr": (Pl, E, E, Pr),
+            "Pl A = A Pr": (Pl, A, A, Pr),
+        }
+        for identity, (a, b, c, d) in identities.items():
+            defect = norm(a @ (b @ x) - (d @ x if c is None else c @ (d @ x)))
+            scale = norm(abs(a) @ (abs(b) @ np.abs(x))) + norm(abs(b) @ np.abs(x))
+            if defect > _PROJECTOR_TOLERANCE * scale:
+                raise InputError(
+                    f"Pl and Pr are not the spectral projectors: {identity} fails by "
+                    f"{defect / scale:.1e}"
+                )
+
+    @property
+    def regularized_mass(self) -> Affine:
+        return self._mass
+
+    @cached_property
+    def _mass(self) -> Affine:
+        E, A, Pr = (self.parts[name] for name in ("E", "A", "Pr"))
+        complement = Affine.constant(RowMatrix.identity(self.backend, self.size)) - Pr
+        finite = Pr.apply(self.center, self.backend.random(self.size, 1))
+        rate, mass = (self.backend.team.norm(X.apply(self.center, finite)) for X in (A, E))
+        sigma = rate / mass if rate and mass else 1.0
+        return E.combine(Pr, RowMatrix.times) - A.combine(complement, RowMatrix.times) * (1 / sigma)
+
+    @cached_property
+    def _sparse(self) -> Pencil:  # type: ignore[override]
+        return Pencil(self._mass, *(self.parts[name] for name in ("A", "B", "Ct")))
+
+    def _input(self) -> Affine:
+        return self.parts["Pl"].combine(self.parts["B"], lambda Pl, B: Pl @ B.dense())
+
+
+class DenseSystem(System):
+    """A small pencil without projectors. They are computed when it is frozen."""
+
+    name = "small general"
+
+    @property
+    def moving(self) -> bool:
+        return True
+
+    def frozen(self, point: Point, backend: Backend) -> System:
+        parts = super().frozen(point, backend).parts
+        return ProjectedSystem(backend, point, with_projectors(backend, parts), self.settings)
+
+
+def with_projectors(backend: Backend, parts: dict[str, Affine]) -> dict[str, Affine]:
+    """Collective. Add Pl and Pr to the parts of a small constant pencil."""
+    team = backend.team
+    E, A = (team.gather(parts[name].first.dense()) for name in "EA")
+    projectors = team.on_root(lambda: spectral_projectors(np.vstack(E), np.vstack(A)))
+    return parts | {
+        name: Affine.constant(RowMatrix(backend, P[team.rows(len(P))], P.shape))
+        for name, P in zip(("Pl", "Pr"), projectors, strict=True)
+    }

@@ -1,0 +1,81 @@
+"""Semi-explicit systems of index 1: E = diag(E₁₁, 0) with E₁₁ and A₂₂ regular.
+
+The proper part is the ODE with A₁₁ − A₁₂A₂₂⁻¹A₂₁, which is never formed.
+"""
+
+from functools import cached_property
+from typing import Any
+
+from pbt_mpi.arrays import Array
+from pbt_mpi.parallel.matrix import RowMatrix
+from pbt_mpi.parallel.solver import Span
+from pbt_mpi.parameters.affine import Affine
+from pbt_mpi.systems.ode import GeneralOde, Implicit, chained, inverse
+from pbt_mpi.systems.system import BlockLayout, Pencil
+
+
+class Index1System(GeneralOde):
+    """The parts E, A, B and Ct are the differential blocks."""
+
+    name = "index 1"
+
+    @property
+    def moving(self) -> bool:
+        return self.parts["A22"].varies
+
+    @property
+    def index(self) -> int:
+        return 1
+
+    @cached_property
+    def Ct(self) -> Affine:
+        return self._eliminated(self.parts["Ct"], self.parts["C2t"], dual=True)
+
+    @cached_property
+    def pencil(self) -> Pencil:
+        parts, place = self.parts, self._layout.place
+        A = place(parts["A"], 0, 0) + place(parts["A12"], 0, 1)
+        A = A + place(parts["A21"], 1, 0) + place(parts["A22"], 1, 1)
+        B = place(parts["B"], 0) + place(parts["B2"], 1)
+        return Pencil(place(parts["E"], 0, 0), A, B, place(parts["Ct"], 0) + place(parts["C2t"], 1))
+
+    def closed_form(self) -> list[Affine]:
+        solved = self.parts["B2"].map(lambda term: self._inverse_A22 @ term.dense())
+        outputs = self.parts["C2t"].map(RowMatrix.dense)
+        return [outputs.combine(solved, self.backend.team.dot) * -1.0]
+
+    def finite_part(self, block: Array, dual: bool) -> Array:
+        first, second = (self._layout.extract(block, which) for which in (0, 1))
+        return self._layout.embed(first - self._coupling(dual).first @ second, 0)
+
+    @cached_property
+    def _layout(self) -> BlockLayout:
+        return BlockLayout(self.backend, *self.parts["A12"].first.shape)
+
+    @cached_property
+    def _inverse_A22(self) -> Implicit:
+        return inverse(self.backend, self.parts["A22"].first)
+
+    def _coupling(self, dual: bool) -> Affine:
+        """A₁₂A₂₂⁻¹, or A₂₁ᵀA₂₂⁻ᵀ."""
+        if dual:
+            return self.parts["A21"].map(lambda term: chained(term.T, self._inverse_A22.T))
+        return self.parts["A12"].map(lambda term: chained(term, self._inverse_A22))
+
+    def _eliminated(self, first: Affine, second: Affine, dual: bool) -> Affine:
+        correction = self._coupling(dual).combine(second, lambda left, term: left @ term.dense())
+        return first.map(RowMatrix.dense) - correction
+
+    def _dynamics(self) -> Affine:
+        def implicit(term: Any) -> Implicit:
+            return Implicit(term.__matmul__, term.T.__matmul__)
+
+        correction = self._coupling(False).combine(self.parts["A21"] * -1.0, chained)
+        return self.parts["A"].map(implicit) + correction
+
+    def _input(self) -> Affine:
+        return self._eliminated(self.parts["B"], self.parts["B2"], dual=False)
+
+    def _solve_sparse(self, block: Array, inputs: int) -> list[Array]:
+        span = Span(0, self.size)
+        return self._shifted.solve_each([block] * self._shift_count, inputs, span, span)

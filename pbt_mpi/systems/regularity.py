@@ -1,0 +1,89 @@
+"""Refusing singular pencils and unstable systems. Every function is collective."""
+
+import numpy as np
+
+from pbt_mpi.arrays import Array
+from pbt_mpi.basis.inner_product import InnerProduct
+from pbt_mpi.errors import InputError, NumericalError
+from pbt_mpi.parallel.backend import Backend, SingularMatrix
+from pbt_mpi.parallel.matrix import RowMatrix
+from pbt_mpi.parallel.solver import FamilySolver
+from pbt_mpi.parameters.affine import Point
+from pbt_mpi.systems.system import System
+
+# Up to this size all eigenvalues are examined, and above it those nearest the origin.
+_FULL_SPECTRUM = 300
+_NEAREST = 6
+
+
+def is_regular(matrix: RowMatrix) -> bool:
+    """Whether a square matrix is invertible to working precision, whatever its rows' scales."""
+    team = matrix.backend.team
+    sums = team.join(matrix.row_sums)
+    if not sums.all():
+        return False
+    with matrix.backend.scope() as backend:
+        scaled = matrix.on(backend).scaled(1 / sums, None)
+        probe = backend.random(matrix.shape[0], 1)
+        try:
+            solver = FamilySolver(backend, [scaled], prefix="pbt_norm_")
+            solution = solver.factor_everywhere(np.ones(1)).solve(probe)
+        except SingularMatrix:
+            return False
+        return team.norm(solution) < 1e13 * team.norm(probe)
+
+
+def require_independent_constraints(norm: InnerProduct) -> None:
+    """Gᵀx = g can be met for a random g only if G has full column rank."""
+    backend, solver, constraint = norm.backend, norm.solver, norm.constraint
+    if constraint is None:
+        return
+    wanted = backend.random(constraint.shape[1], 1)
+    reached = constraint.T @ solver.solve(wanted, source=solver.multipliers)
+    if not backend.team.norm(reached - wanted) <= 1e-6 * backend.team.norm(wanted):
+        raise dependent_constraints()
+
+
+def dependent_constraints() -> InputError:
+    return InputError("the pencil is singular: G has dependent columns. Remove redundant constraints")
+
+
+def instability(point: Point, eigenvalue: complex, hint: str = "") -> NumericalError:
+    place = f" at {point.domain.format(point.mu)}" if point.domain.dimension else ""
+    value = f"{eigenvalue:.4g}" if eigenvalue.imag else f"{eigenvalue.real:+.4g}"
+    return NumericalError(
+        f"the system is unstable{place}: it has the eigenvalue {value}, and balanced truncation "
+        f"needs all of them left of the imaginary axis{hint}"
+    )
+
+
+def require_stable(system: System, point: Point) -> None:
+    """A search for unstable eigenvalues, which is no proof that there are none."""
+    backend, size = system.backend, system.size
+    try:
+        system.factor(point, [0.0])
+    except SingularMatrix:
+        raise instability(point, 0j) from None
+
+    def inverse(block: Array) -> Array:
+        return system.solve(system.E.apply(point, block), block[:, :0])[0]
+
+    if size <= _FULL_SPECTRUM:
+        reciprocals = _all_eigenvalues(backend, inverse(np.eye(size)[backend.team.rows(size)]))
+    else:
+        start = inverse(backend.random(size, 1))
+        reciprocals = backend.dominant_eigenvalues(inverse, start, size, _NEAREST, 1e-9)
+    largest = np.abs(reciprocals).max(initial=0.0)
+    if largest * system.spectral_radius(point) > 1e15:
+        raise instability(point, 0j)
+    values = 1 / reciprocals[np.abs(reciprocals) > 1e-10 * largest]
+    unstable = values[values.real >= -1e-13 * np.abs(values)]
+    if unstable.size:
+        all_growing = np.all(values.real > 1e-8 * np.abs(values))
+        hint = ". All that were found lie right of it: check the sign of A" if all_growing else ""
+        raise instability(point, complex(unstable[np.argmax(unstable.real)]), hint)
+
+
+def _all_eigenvalues(backend: Backend, rows: Array) -> Array:
+    pieces = backend.team.gather(rows)
+    return backend.team.on_root(lambda: np.linalg.eigvals(np.vstack(pieces)).astype(complex))
