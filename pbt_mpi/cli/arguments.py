@@ -1,0 +1,216 @@
+"""The command line's grammar. Each flag is named after its keyword in the Python API."""
+
+import math
+import re
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, NoReturn
+
+from pbt_mpi import __version__
+from pbt_mpi.errors import InputError
+
+# Their values may start with a minus sign, which argparse would take for another flag.
+_SIGNED_FLAGS = ("--mu", "--input-signal")
+
+
+class HelpWanted(Exception):
+    """Carries the text of --help or --version."""
+
+
+class _Parser(ArgumentParser):
+    """Raises where argparse would print and exit."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+    def print_help(self, file: Any = None) -> NoReturn:
+        raise HelpWanted(self.format_help())
+
+
+def parse(words: Sequence[str]) -> Namespace:
+    joined: list[str] = []
+    for word in words:
+        if joined and joined[-1] in _SIGNED_FLAGS and not re.match(r"--|-o$", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    parser = _parser()
+    options = parser.parse_args(joined)
+    if vars(options).pop("version"):
+        raise HelpWanted(f"pbt-mpi {__version__}")
+    if options.command is None:
+        parser.error("a command is needed")
+    return options
+
+
+def _parser() -> ArgumentParser:
+    parser = _Parser(
+        prog="pbt-mpi",
+        description="Parametric balanced truncation of differential-algebraic systems.",
+        epilog="Exit status: 0 done; 2 bad input; 3 numerical failure or tolerance not reached; "
+        "75 stopped at a checkpoint, ready for --resume.",
+    )
+    parser.add_argument("--version", action="store_true", help="show the version")
+    _add_output_style(parser, default=False)
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    for name, (purpose, add_arguments) in _COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=purpose)
+        add_arguments(command)
+        _add_output_style(command, default=SUPPRESS)
+    return parser
+
+
+def _example(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("name", metavar="NAME", help="stokes, stokes-regions, stokes-improper, chain or chain-weak")
+    add("folder", metavar="DIR", type=_path)
+    add("--size", metavar="K", type=int, help="cells per side, or the length of one chain")
+
+
+def _check(parser: ArgumentParser) -> None:
+    parser.add_argument("problem", metavar="PROBLEM", type=_path, help="a problem or .mat file")
+
+
+def _reduce(parser: ArgumentParser) -> None:
+    _check(parser)
+    _add_output(parser, "ROM", "the reduced model: HDF5, or .mat, .npz or .mtx by its ending")
+    _add_reduction(parser)
+    _add_structure(parser)
+    _add_groups(parser)
+
+
+def _offline(parser: ArgumentParser) -> None:
+    _check(parser)
+    _add_output(parser, "MODEL", "the model file")
+    add = parser.add_argument_group("greedy", "These override [offline].").add_argument
+    add("--tolerance", metavar="T", type=_positive, help="where the greedy stops")
+    add("--estimator", metavar="NAME", help="transfer, delta1 or delta2")
+    add("--test-points", metavar="K", type=_count(1), help="size of the test set")
+    add("--seed", metavar="K", type=_count(0), help="seed of the test set")
+    add("--max-steps", metavar="K", type=_count(1), help="give up after this many steps")
+    add("--norm", metavar="NAME", help="of delta1 and delta2: energy or euclidean")
+    add("--bases", metavar="NAME", help="for the two Gramians: joint or separate")
+    add("--error-space", metavar="NAME", help="of delta2: galerkin or adi")
+    add = parser.add_argument_group("restart").add_argument
+    add("--resume", action="store_true", help="go on from a checkpoint or a finished model, if any")
+    add("--time-limit", metavar="TIME", type=_duration, help="stop in time: seconds or H:MM:SS")
+    _add_structure(parser)
+    _add_groups(parser)
+
+
+def _online(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", type=_path)
+    _add_output(parser, "ROM", "the reduced model, or a folder for --table", required=False)
+    add("--table", metavar="FILE", type=_path, help="a CSV file with a parameter in each row")
+    add("--format", metavar="ENDING", help="of the files for --table: h5 (default), mat, npz, mtx")
+    _add_reduction(parser)
+
+
+def _verify(parser: ArgumentParser) -> None:
+    _check(parser)
+    add = parser.add_argument
+    add("model", metavar="MODEL", type=_path, help="a model file or a reduced model's file")
+    _add_output(parser, "DIR", "the folder for tables and plots")
+    _add_reduction(parser)
+    add("--frequencies", metavar="LOW,HIGH,COUNT", type=_frequencies, help="angular, log-spaced")
+    add("--input-signal", metavar="EXPRESSION", help="the input u(t), such as '1 - cos(t)'")
+    add("--end-time", metavar="T", type=_positive, help="where the time response ends")
+    _add_groups(parser)
+
+
+def _serve(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", type=_path)
+    add("--host", default=SUPPRESS, help="the address to listen on (default 127.0.0.1)")
+    add("--port", type=int, default=SUPPRESS, help="default 8750; 0 picks a free one")
+    add("--token-file", metavar="FILE", type=_path, help="default MODEL.token")
+
+
+def _info(parser: ArgumentParser) -> None:
+    parser.add_argument("path", metavar="FILE", type=_path)
+
+
+_COMMANDS: dict[str, tuple[str, Callable[[ArgumentParser], None]]] = {
+    "example": ("write an example's problem file and matrices", _example),
+    "check": ("show a problem's structure, sizes and what can be certified", _check),
+    "reduce": ("plain balanced truncation at one parameter", _reduce),
+    "offline": ("build a model that serves every parameter", _offline),
+    "online": ("reduce that model at one parameter or at a table of them", _online),
+    "verify": ("compare a reduced model with the full system", _verify),
+    "serve": ("answer HTTP requests for reduced models", _serve),
+    "info": ("describe a model, reduced model or problem file", _info),
+}
+
+
+def _add_output_style(parser: ArgumentParser, default: Any) -> None:
+    add = parser.add_argument
+    add("--json", action="store_true", default=default, help="print the result as one JSON object")
+    add("-q", "--quiet", action="store_true", default=default, help="no progress and no summary")
+
+
+def _add_output(parser: ArgumentParser, name: str, meaning: str, required: bool = True) -> None:
+    parser.add_argument("-o", "--output", metavar=name, type=_path, required=required, help=meaning)
+
+
+def _add_reduction(parser: ArgumentParser) -> None:
+    parser.add_argument("--mu", metavar="V", help="0.2,0.1 in the file's order, or name=value,...")
+    parser.add_argument("--extrapolate", action="store_true", help="allow mu outside the domain")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--rtol", metavar="R", type=float, help="cut Hankel values at R times the first (1e-8)")
+    add("--order", metavar="K", type=_count(0), help="keep K differential states")
+    add("--max-error", metavar="E", type=_positive, help="the least order with an error below E")
+
+
+def _add_structure(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--algebraic", metavar="NAME", help="polynomial part: closed-form, smith, sampling or smw")
+    add("--gamma", metavar="G", help="for mechanical systems: sharp, paper or a number")
+
+
+def _add_groups(parser: ArgumentParser) -> None:
+    meaning = "groups of ranks that factor different shifts at once (default: at most 4)"
+    parser.add_argument("--groups", metavar="K", type=_count(1), help=meaning)
+
+
+def _path(text: str) -> str:
+    if not text:
+        raise ArgumentTypeError("the path is empty")
+    return text
+
+
+def _positive(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise ArgumentTypeError(f"{text!r} is not a positive number")
+
+
+def _count(least: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        with suppress(ValueError):
+            if int(text) >= least:
+                return int(text)
+        raise ArgumentTypeError(f"{text!r} is not a whole number of at least {least}")
+
+    return convert
+
+
+def _duration(text: str) -> float:
+    if clock := re.fullmatch(r"(\d{1,9}):([0-5]\d):([0-5]\d)", text):
+        hours, minutes, seconds = map(int, clock.groups())
+        return _positive(str(3600 * hours + 60 * minutes + seconds))
+    if ":" in text:
+        raise ArgumentTypeError(f"{text!r} is neither seconds nor H:MM:SS")
+    return _positive(text)
+
+
+def _frequencies(text: str) -> tuple[float, float, int]:
+    parts = text.split(",")
+    if len(parts) != 3:
+        raise ArgumentTypeError(f"{text!r} is not LOW,HIGH,COUNT, such as 1e-4,1e4,100")
+    return _positive(parts[0]), _positive(parts[1]), _count(1)(parts[2])

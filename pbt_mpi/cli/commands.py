@@ -1,0 +1,81 @@
+"""Each command hands its flags to the step of the same name, and shows the result."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import pbt_mpi
+from pbt_mpi.cli import process, summaries
+from pbt_mpi.cli.console import Console
+from pbt_mpi.parallel.team import Team
+
+Keywords = dict[str, Any]
+
+
+def run_command(options: Namespace, comm: Any, console: Console) -> None:
+    """Collective. `comm` is None in a single process."""
+    keywords = {k: v for k, v in vars(options).items() if k not in ("command", "json", "quiet")}
+    _COMMANDS[options.command](keywords, comm, console)
+
+
+def _example(keywords: Keywords, comm: Any, console: Console) -> None:
+    path = Team(comm).on_root(lambda: pbt_mpi.example(**keywords))
+    console.result({"example": keywords["name"], "problem": str(path)}, summaries.facts)
+
+
+def _check(keywords: Keywords, comm: Any, console: Console) -> None:
+    console.result(pbt_mpi.check(**keywords, comm=comm), summaries.facts)
+
+
+def _reduce(keywords: Keywords, comm: Any, console: Console) -> None:
+    reduced = pbt_mpi.reduce(**keywords, progress=_steps_on(console), comm=comm)
+    console.result(reduced.summary() | {"output": keywords["output"]}, summaries.reduced)
+
+
+def _offline(keywords: Keywords, comm: Any, console: Console) -> None:
+    model = pbt_mpi.offline(
+        **keywords, should_stop=process.stop_requested, progress=_steps_on(console), comm=comm
+    )
+    console.result(model.describe() | {"output": keywords["output"]}, summaries.model)
+
+
+def _online(keywords: Keywords, comm: Any, console: Console) -> None:
+    result = pbt_mpi.online(
+        **keywords, progress=lambda state: console.progress(summaries.rows_done(state)), comm=comm
+    )
+    if isinstance(result, dict):
+        console.result(result, summaries.sweep)
+    else:
+        console.result(result.summary() | {"output": keywords["output"]}, summaries.reduced)
+
+
+def _verify(keywords: Keywords, comm: Any, console: Console) -> None:
+    console.result(pbt_mpi.verify(**keywords, comm=comm), summaries.facts)
+
+
+def _serve(keywords: Keywords, comm: Any, console: Console) -> None:
+    serve = pbt_mpi.serve
+    process.leave_signals_to_server()
+    serve(**keywords, comm=comm, on_ready=lambda ready: console.result(ready, None))
+
+
+def _info(keywords: Keywords, comm: Any, console: Console) -> None:
+    found = Team(comm).on_root(lambda: pbt_mpi.info(**keywords))
+    styles = {"model": summaries.model, "reduced model": summaries.reduced}
+    console.result(found, styles.get(found["kind"], summaries.facts))
+
+
+def _steps_on(console: Console) -> Callable[[dict[str, Any]], None]:
+    return lambda state: console.progress(summaries.step(state))
+
+
+_COMMANDS = {
+    "example": _example,
+    "check": _check,
+    "reduce": _reduce,
+    "offline": _offline,
+    "online": _online,
+    "verify": _verify,
+    "serve": _serve,
+    "info": _info,
+}

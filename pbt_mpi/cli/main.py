@@ -1,0 +1,50 @@
+"""The program `pbt-mpi`."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from pbt_mpi.cli import process
+from pbt_mpi.cli.arguments import HelpWanted, parse
+from pbt_mpi.cli.console import Console
+from pbt_mpi.cli.guard import run_guarded
+from pbt_mpi.errors import InputError
+from pbt_mpi.parallel.libraries import launched_ranks, world
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command as the whole of this process, and return its exit status. Collective."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    options: Namespace | HelpWanted | InputError
+    try:
+        options = parse(words)
+        process.handle_signals(options.command)
+    except (HelpWanted, InputError) as outcome:
+        # Kept until the ranks know each other, so that only one of them prints it.
+        options = outcome
+    process.set_library_defaults()
+    console = Console(as_json="--json" in words, quiet=getattr(options, "quiet", False))
+    try:
+        comm = world() if launched_ranks() > 1 else None
+    except InputError as error:
+        process.let_first_rank(partial(console.failure, error))
+        return error.status
+    try:
+        return run_guarded(partial(_run, options, comm, console), comm, console.failure)
+    finally:
+        process.ignore_late_signals()
+
+
+def _run(options: Namespace | HelpWanted | InputError, comm: Any, console: Console) -> None:
+    console.is_root = comm is None or comm.rank == 0
+    if isinstance(options, InputError):
+        raise options
+    if isinstance(options, HelpWanted):
+        console.text(str(options))
+        return
+    # NumPy is first imported here, once its number of threads is settled.
+    from pbt_mpi.cli.commands import run_command
+
+    run_command(options, comm, console)

@@ -1,0 +1,114 @@
+"""Results and progress as text. Only a certified figure is called a bound."""
+
+from collections.abc import Mapping
+from typing import Any
+
+Values = Mapping[str, Any]
+
+_LISTED = 8
+
+
+def step(state: Values) -> str:
+    """One whole line a step, without cursor movements, which would litter a batch log."""
+    line = (
+        f"step {state['step']:3d}  {state['stage']:10}  basis {state['basis_size']:4d}  "
+        f"estimate {state['estimate']:8.2e}  factorisations {state['factorizations']:3d}  "
+        f"{_clock(state['seconds']):>8}"
+    )
+    return f"{line}  at {state['mu']}" if state["mu"] else line
+
+
+def rows_done(state: Values) -> str:
+    return f"{state['done']} of {state['rows']} rows  {_clock(state['seconds'])}"
+
+
+def reduced(values: Values) -> str:
+    point = zip(values["parameter_names"], values["mu"], strict=True)
+    algebraic = values["algebraic_states"]
+    return _table(
+        {
+            "parameter": ", ".join(f"{name}={value:.6g}" for name, value in point),
+            "order": f"{values['order']}" + (f", and {algebraic} algebraic" if algebraic else ""),
+            "inputs, outputs": f"{values['inputs']}, {values['outputs']}",
+            **_error("error", values["error_bound"], values),
+            "written to": values.get("output"),
+        }
+    )
+
+
+def sweep(values: Values) -> str:
+    low, high = values["orders"]
+    return _table(
+        {
+            "reduced models": values["rows"],
+            "order": low if low == high else f"{low} to {high}",
+            **_error("largest error", values["error_bound"], values),
+            "time": _clock(values["seconds"]),
+            "listed in": values["summary"],
+        }
+    )
+
+
+def model(values: Values) -> str:
+    seconds = values["timings"].get("total")
+    return _table(
+        {
+            "structure": values["structure"],
+            "states": values["states"],
+            "inputs, outputs": f"{values['inputs']}, {values['outputs']}",
+            "parameters": values["parameters"],
+            "basis size": values["basis_size"],
+            "greedy": f"{values['steps']} steps, {values['factorizations']} factorisations"
+            + (f", {_clock(seconds)}" if seconds else ""),
+            "estimator": f"{values['estimator']}, at worst {_text(values['estimate'])} "
+            f"for a tolerance of {_text(values['tolerance'])}",
+            "online errors": "certified bounds"
+            if values["certified"]
+            else f"estimates, not certified: {values['reason']}",
+            "written to": values.get("output"),
+        }
+    )
+
+
+def facts(values: Values) -> str:
+    """Any result, one key a line."""
+    rows = {key.replace("_", " "): value for key, value in values.items() if key != "warnings"}
+    if not values.get("certified"):
+        rows = {key.replace("bound", "estimate"): value for key, value in rows.items()}
+    return _table(rows)
+
+
+def _error(name: str, figure: float | None, values: Values) -> dict[str, str]:
+    size = "infinite" if figure is None else f"{figure:.3g}"
+    if values["certified"]:
+        return {f"{name} bound": f"{size} (H-infinity, certified)"}
+    return {f"{name} estimate": f"{size} (H-infinity, not certified: {values['reason']})"}
+
+
+def _table(rows: Values) -> str:
+    texts = {name: _text(value) for name, value in rows.items() if value is not None}
+    width = max(len(name) for name, text in texts.items() if text)
+    return "\n".join(f"{name:{width}}  {text}" for name, text in texts.items() if text)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.3g}"
+    if isinstance(value, list):
+        separator = "; " if any(" " in str(item) for item in value) else ", "
+        more = [f"... ({len(value)} in all)"] if len(value) > _LISTED else []
+        return separator.join([*map(_text, value[:_LISTED]), *more])
+    if isinstance(value, dict):
+        if value.keys() == {"name", "low", "high", "scale"}:
+            return "{name} in [{low:g}, {high:g}]".format(**value)
+        return ", ".join(f"{key} {_text(item)}" for key, item in value.items())
+    return str(value)
+
+
+def _clock(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.1f} s"
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02d}:{rest:02d}"
