@@ -40,6 +40,8 @@ class Galerkin:
     # The relative errors of one arithmetic step, and of a residual's coordinates.
     unit: float
     slack: float
+    # VᵀYV, where residuals are measured in a norm Y other than the basis's own.
+    metric: Array | None = None
 
     @property
     def size(self) -> int:
@@ -49,7 +51,8 @@ class Galerkin:
         """The same on the basis V U, for U with orthonormal columns."""
         primal, dual = (Side(s.E @ U, s.A @ U, s.B) for s in (self.primal, self.dual))
         E, A, B, Ct = U.T @ self.E @ U, U.T @ self.A @ U, U.T @ self.B, U.T @ self.Ct
-        return replace(self, E=E, A=A, B=B, Ct=Ct, primal=primal, dual=dual)
+        metric = None if self.metric is None else U.T @ self.metric @ U
+        return replace(self, E=E, A=A, B=B, Ct=Ct, primal=primal, dual=dual, metric=metric)
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,7 @@ class AffineGalerkin:
             symmetric_mass="Et" not in R,
             unit=self.unit,
             slack=self.slack,
+            metric=small.get("Y"),
         )
 
     def compressed(self) -> "AffineGalerkin":

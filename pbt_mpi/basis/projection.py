@@ -40,6 +40,7 @@ class Projection:
         self._magnitudes = dict.fromkeys(self._small, 0.0)
         self._coordinates: dict[Key, list[Array]] = {}
         self._missed = 0.0
+        self._residual_norm, self._metric = residual_norm, np.zeros((0, 0))
         self._represent(iter(self._ports.items()))
 
     def enrich(self, snapshot: Array, cut: float) -> Array:
@@ -58,6 +59,9 @@ class Projection:
             for key, port in self._ports.items():
                 self._small[key] = np.vstack([self._small[key], self._team.dot(block, port)])
                 self._record_magnitude(key, self._team.dot(np.abs(block), np.abs(port)))
+            if self._residual_norm is not None:
+                columns = self.basis.columns.dot(self._residual_norm.apply(block))
+                self._metric = _bordered(self._metric, columns, columns)
             self._represent(self._project_operators(block))
 
     def galerkin(self) -> AffineGalerkin:
@@ -74,11 +78,13 @@ class Projection:
         # A Riesz solve loses about the square root of its matrix's condition number.
         spread = 1.0 + max(self._magnitudes.values())
         slack = self._missed + 10 * (unit + norm.backward_error) * np.sqrt(spread)
-        return AffineGalerkin(_forms(self._small), residuals, _forms(self._magnitudes), unit, slack)
+        small = _forms(self._small)
+        if self._residual_norm is not None:
+            small["Y"] = Affine.constant(self._metric)
+        return AffineGalerkin(small, residuals, _forms(self._magnitudes), unit, slack)
 
     def _project_operators(self, block: Array) -> Iterator[tuple[Key, Array]]:
         """Border each small matrix, and yield the images of `block` that the residuals need."""
-        old = self.basis.count - block.shape[1]
         squares = block**2
         for (name, coefficient), term in self._operators.items():
             key, image = (name, coefficient), term @ block
@@ -89,7 +95,7 @@ class Projection:
                 image = term.T @ block
                 rows = self.basis.columns.dot(image)
                 yield (name + "t", coefficient), image
-            small = np.hstack([np.vstack([self._small[key], rows[:old].T]), columns])
+            small = _bordered(self._small[key], columns, rows)
             self._small[key] = (small + small.T) / 2 if term.symmetric else small
 
     def _uncancelled(self, term: Any, squares: Array, image: Array) -> Array:
@@ -120,6 +126,10 @@ class Projection:
         self._missed = max(self._missed, missed)
         for key, part in zip(keys, np.split(coordinates, ends[:-1], axis=1), strict=True):
             self._coordinates.setdefault(key, []).append(part)
+
+
+def _bordered(matrix: Array, new_columns: Array, new_rows: Array) -> Array:
+    return np.hstack([np.vstack([matrix, new_rows[: len(matrix)].T]), new_columns])
 
 
 def _terms(**forms: Affine) -> dict[Key, Any]:

@@ -33,6 +33,12 @@ class Stopwatch:
         self._charge()
         return {**self._seconds, "total": self._last - self._start}
 
+    @staticmethod
+    def peak_memory_mb() -> float:
+        import resource  # Absent on Windows, where the online phase must still import.
+
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
     def _charge(self) -> None:
         now = time.perf_counter()
         self._seconds[self._open[-1]] += now - self._last

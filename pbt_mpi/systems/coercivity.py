@@ -141,7 +141,9 @@ def bound_form(form: Affine, center: Point, norm: InnerProduct) -> FormBounds:
         def floor(weights: Array) -> float:
             return test.floor(weights, theta, _least_ritz_value(terms, weights, norm))
 
-        lows = np.array([floor(unit) if on else 0.0 for unit, on in zip(units, active, strict=True)])
+        lows = np.array(
+            [floor(unit) if on else 0.0 for unit, on in zip(units, active, strict=True)]
+        )
         highs = -np.array([floor(-u) if on else 0.0 for u, on in zip(units, active, strict=True)])
         box = coefficient_box(center.domain, coefficients)
         axes, corners = int(np.count_nonzero(box[1] > box[0])), np.zeros(0)

@@ -38,7 +38,8 @@ class Structure:
     notes: list[str] = field(default_factory=list)
 
 
-def detect(backend: Backend, center: Point, parts: Parts, gamma: Any = "sharp") -> Structure:
+def detect(backend: Backend, center: Point, parts: Parts, gamma: Any = None) -> Structure:
+    gamma = gamma or "sharp"
     detector = _Detector(backend, center)
     structure = detector.mechanical(parts, gamma) if "M" in parts else detector.first_order(parts)
     structure.notes = detector.notes
@@ -102,7 +103,9 @@ class _Detector:
         return structure
 
     def _stokes(self, given: Parts) -> Structure:
-        given = {n: form for n, form in given.items() if n not in ("B2", "C2t") or not is_zero(form)}
+        given = {
+            n: form for n, form in given.items() if n not in ("B2", "C2t") or not is_zero(form)
+        }
         given = self._without_constant_pressure(given)
         scaled = scaling.scale_symmetrically(given, "E", self.center)
         parts, settings = self._symmetrized(scaled, "EA")
@@ -197,9 +200,13 @@ class _Detector:
         if not self._regular(parts, "A"):
             raise regularity.instability(self.center, 0j)
         if not regularity.is_regular(system.regularized_mass.at(self.center)):
-            raise InputError("Pl and Pr are not the spectral projectors: E is singular on Pr's range")
+            raise InputError(
+                "Pl and Pr are not the spectral projectors: E is singular on Pr's range"
+            )
         self.notes.append(f"the pencil has index {system.index}")
-        return Structure(system, system.basis_norm(False), None, "no bound is proved for general pencils")
+        return Structure(
+            system, system.basis_norm(False), None, "no bound is proved for general pencils"
+        )
 
     def _uncertified(self, kind: type[System], parts: Parts, reason: str) -> Structure:
         system = kind(self.backend, self.center, parts, {})

@@ -25,8 +25,12 @@ _PROJECTOR_TOLERANCE = 1e-8
 class ProjectedSystem(GeneralOde):
     name = "general"
 
+    @property
+    def degree(self) -> int:
+        return self.index - 1
+
     @cached_property
-    def index(self) -> int:  # type: ignore[override]
+    def index(self) -> int:
         """The nilpotency index of A⁻¹E on the complement of Π_r, at the centre."""
         E, A, Pl = (self.parts[name].at(self.center) for name in ("E", "A", "Pl"))
         solve, norm = inverse(self.backend, A), self.backend.team.norm
@@ -101,6 +105,10 @@ class DenseSystem(System):
     @property
     def moving(self) -> bool:
         return True
+
+    @property
+    def degree(self) -> int:
+        return HIGHEST_INDEX - 1
 
     def frozen(self, point: Point, backend: Backend) -> System:
         parts = super().frozen(point, backend).parts

@@ -24,8 +24,8 @@ class Index1System(GeneralOde):
         return self.parts["A22"].varies
 
     @property
-    def index(self) -> int:
-        return 1
+    def degree(self) -> int:
+        return 0
 
     @cached_property
     def Ct(self) -> Affine:

@@ -83,7 +83,7 @@ class MechanicalSystem(StokesSystem):
         M, D, K = (point.weights(self.parts[name]) for name in "MDK")
         self._shifted.factor([np.r_[p * p * M, -p * D, K] for p in shifts])
         if point is not self.__dict__.get("_point"):
-            self._transform.factor_everywhere(np.r_[-self.settings["gamma"] ** 2 * M, K])
+            self._transform.factor_everywhere(np.r_[-(self.settings["gamma"] ** 2) * M, K])
         self._point, self._shifts = point, list(shifts)
 
     def solve(self, primal: Array, dual: Array) -> list[Array]:

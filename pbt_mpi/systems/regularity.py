@@ -45,7 +45,9 @@ def require_independent_constraints(norm: InnerProduct) -> None:
 
 
 def dependent_constraints() -> InputError:
-    return InputError("the pencil is singular: G has dependent columns. Remove redundant constraints")
+    return InputError(
+        "the pencil is singular: G has dependent columns. Remove redundant constraints"
+    )
 
 
 def instability(point: Point, eigenvalue: complex, hint: str = "") -> NumericalError:

@@ -44,9 +44,7 @@ def typical_rate(E: RowMatrix, A: RowMatrix) -> float:
     return (A.largest() or 1.0) / (E.largest() or 1.0)
 
 
-def equilibrate(
-    parts: Parts, center: Point, responses: tuple[Array, Array] | None = None
-) -> Parts:
+def equilibrate(parts: Parts, center: Point, responses: tuple[Array, Array] | None = None) -> Parts:
     """Scale rows and columns of a whole pencil so that |A| + ω|E| is nearly doubly stochastic.
 
     `responses` are the local sizes of each state when driven by the inputs and when seen from

@@ -28,8 +28,8 @@ class StokesSystem(System):
         return self._constraint_varies or (lifted and len(self.E) > 1)
 
     @property
-    def index(self) -> int:
-        return 2 if "G" in self.parts else 0
+    def degree(self) -> int:
+        return ("B2" in self.parts) + ("C2t" in self.parts) - 1
 
     @cached_property
     def constraint(self) -> RowMatrix | None:

@@ -61,9 +61,9 @@ class System:
         return False
 
     @property
-    def index(self) -> int:
-        """The index of `pencil`, which exceeds the degree of the polynomial part."""
-        return 0
+    def degree(self) -> int:
+        """The highest power of s that the polynomial part can have, D aside; −1 for none."""
+        return -1
 
     @property
     def size(self) -> int:

@@ -1,0 +1,79 @@
+"""The tall basis in a model or checkpoint file. Only rank 0 writes; each rank reads its rows."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from pbt_mpi.arrays import Array
+from pbt_mpi.errors import InputError
+from pbt_mpi.files.hdf5 import create_file, open_file
+from pbt_mpi.parallel.team import Team
+
+# Rank 0 holds at most about this many numbers of other ranks at a time.
+_SLAB = 2**22
+_READ_COLUMNS = 48
+
+
+def write_with_basis(
+    team: Team,
+    path: Path,
+    format_: tuple[str, int],
+    write_rest: Callable[[h5py.File], None],
+    panels: Sequence[Array],
+    size: int,
+) -> None:
+    """Collective. Write a file whose dataset `basis` has one row for each vector."""
+    with ExitStack() as stack:
+
+        def begin() -> Any:
+            if team.rank:
+                return None
+            file = stack.enter_context(create_file(path, *format_))
+            write_rest(file)
+            return file.create_dataset("basis", (sum(p.shape[1] for p in panels), size), float)
+
+        dataset, row, step = team.together(begin), 0, max(1, _SLAB // size)
+        for slab in (p[:, k : k + step] for p in panels for k in range(0, p.shape[1], step)):
+            pieces = team.exchange([slab] + [None] * (team.size - 1))
+            if dataset is not None:
+                dataset[row : row + slab.shape[1]] = np.hstack(
+                    [p.T for p in pieces if p is not None]
+                )
+            row += slab.shape[1]
+        team.together(stack.close)
+
+
+def read_basis(
+    team: Team, path: Path, format_: tuple[str, int], size: int, count: int | None = None
+) -> Iterator[Array]:
+    """Collective. This rank's rows of the first `count` vectors, a few columns at a time."""
+
+    def read(start: int) -> Array:
+        with open_file(path, *format_) as file:
+            dataset = file["basis"]
+            if (
+                dataset.ndim != 2
+                or dataset.shape[1] != size
+                or dataset.external
+                or dataset.is_virtual
+            ):
+                raise InputError(f"{path} holds a basis that does not fit this problem")
+            stop = min(
+                start + _READ_COLUMNS, len(dataset), len(dataset) if count is None else count
+            )
+            rows = team.rows(size)
+            block = np.zeros((max(stop - start, 0), rows.stop - rows.start))
+            if block.size:
+                block[...] = dataset[start:stop, rows]
+        if not np.isfinite(block).all():
+            raise InputError(f"{path} is damaged: its basis holds NaN or infinity")
+        return block.T
+
+    start = 0
+    while (block := team.together(lambda start=start: read(start))).shape[1]:  # type: ignore[misc]
+        yield block
+        start += block.shape[1]

@@ -1,0 +1,40 @@
+"""ADI shifts aimed at the frequencies where the current basis is worst."""
+
+import numpy as np
+
+from pbt_mpi.arrays import Array
+
+# Two shifts of one batch are at least this far apart, in the pseudo-hyperbolic distance.
+_SEPARATION = 0.2
+
+
+def spread_shifts(low: float, high: float, multiple: int) -> list[complex]:
+    """Real shifts about a decade apart, for a start."""
+    high = max(high, 4 * low)
+    count = int(np.clip(np.ceil(np.log10(high / low)) + 1, 2, 6))
+    count = min(-(-count // multiple) * multiple, int(np.log2(high / low)) + 1)
+    return [complex(-value) for value in np.geomspace(low, high, count)]
+
+
+def aimed_shifts(
+    poles: Array, frequencies: Array, profile: Array, power: float, most: int, multiple: int
+) -> list[complex]:
+    """Weighted Leja points for an error `profile` that is at most 1 where it is good enough.
+
+    Each frequency proposes a shift as far from the axis as the nearest Ritz value is from that
+    frequency. The worst is taken, and the profile is damped by that shift's ADI factor.
+    """
+    distances = np.abs(1j * frequencies[:, None] - poles).min(axis=1)
+    resonant = distances < frequencies / 2
+    candidates = np.where(
+        resonant, 1j * frequencies - distances, -np.maximum(distances, frequencies)
+    )
+    weights, shifts = profile.copy(), list[complex]()
+    while len(shifts) < -(-most // multiple) * multiple and weights.max() > 0:
+        if shifts and weights.max() <= 1 and len(shifts) % multiple == 0:
+            break
+        shifts.append(complex(candidates[np.argmax(weights)]))
+        for p in {shifts[-1], shifts[-1].conjugate()}:
+            damping = np.abs((candidates - p) / (candidates + p.conjugate()))
+            weights *= np.where(damping > _SEPARATION, damping**power, 0.0)
+    return shifts

@@ -1,0 +1,61 @@
+"""The improper Gramians by the Smith iteration, and their balancing."""
+
+import numpy as np
+
+from pbt_mpi.arrays import Array
+from pbt_mpi.online_phase.polynomial import Polynomial
+from pbt_mpi.parallel.solver import join_columns
+from pbt_mpi.systems.ode import Implicit, inverse
+from pbt_mpi.systems.system import System
+
+# Relative to the sizes that cancel in it, a Markov parameter below this counts as zero.
+_NOISE = 1e-10
+_ACCURACY = 1e-12
+
+
+def smith_polynomial(system: System) -> Polynomial:
+    """Collective. The polynomial part of a frozen system, from its balanced algebraic part."""
+    team, pencil = system.backend.team, system.pencil
+    E, A, B, Ct = pencil.E.first, pencil.A.first, pencil.B.first.dense(), pencil.Ct.first.dense()
+    solve = inverse(system.backend, A)
+    reachable, sizes = _factor_blocks(system, solve, B, False)
+    observable, _ = _factor_blocks(system, solve.T, Ct, True)
+    scales = [size * team.norm(Ct) for size in sizes]
+    norms = [float(np.linalg.norm(team.dot(Ct, block))) for block in reachable]
+    # A structure with a closed form knows its degree. Otherwise noise must be told apart.
+    noise = _NOISE if system.closed_form() is None else 0.0
+    present = [k for k, norm in enumerate(norms) if norm > noise * scales[k]]
+    if not present:
+        return Polynomial([np.zeros((Ct.shape[1], B.shape[1]))], [max(norms, default=0.0)])
+    lowest, degree = present[0], present[-1]
+    R, S = join_columns(reachable[: degree + 1]), join_columns(observable[: degree + 1])
+    hankel, shifted = team.dot(S, A @ R), team.dot(S, E @ R)
+    hsv = np.linalg.svd(hankel, compute_uv=False)
+    # In this unit of frequency the powers weigh alike, so that none is taken for noise.
+    unit = (norms[lowest] / norms[degree]) ** (1 / (degree - lowest)) if degree > lowest else 1.0
+    right, left = (np.repeat(unit ** np.arange(degree + 1), X.shape[1]) for X in (B, Ct))
+    U, values, Vt = np.linalg.svd(left[:, None] * hankel * right, full_matrices=False)
+    rank = int(np.count_nonzero(values > 1e-13 * values[0]))
+    W = left[:, None] * U[:, :rank] / np.sqrt(values[:rank])
+    T = right[:, None] * Vt[:rank].T / np.sqrt(values[:rank])
+    N, state, C = W.T @ shifted @ T, W.T @ team.dot(S, B), team.dot(Ct, R) @ T
+    coefficients = []
+    for k in range(degree + 1):
+        coefficients.append(-C @ state * (k in present or k == 0))
+        state = N @ state
+    accuracy = [_ACCURACY * (scales[k] + norms[k]) for k in range(degree + 1)]
+    return Polynomial(coefficients, accuracy, hsv[:rank].tolist())
+
+
+def _factor_blocks(
+    system: System, solve: Implicit, port: Array, dual: bool
+) -> tuple[list[Array], list[float]]:
+    """(A⁻¹E)ᵏ A⁻¹(I − Π_l) B for each k, and the size of each before projection."""
+    E = system.pencil.E.first.T if dual else system.pencil.E.first
+    blocks, sizes, count = [], [], port.shape[1]
+    for _ in range(system.degree + 1):
+        both = solve @ join_columns([port - system.finite_part(port, dual), port])
+        blocks.append(both[:, :count])
+        sizes.append(system.backend.team.norm(both[:, count:]))
+        port = E @ blocks[-1]
+    return blocks, sizes

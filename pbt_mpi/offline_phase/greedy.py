@@ -1,0 +1,164 @@
+"""The greedy: enrich the basis at the worst test parameter until all meet the tolerance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pbt_mpi.arrays import Array
+from pbt_mpi.errors import NumericalError
+from pbt_mpi.offline_phase.estimators import Estimator, Evaluation
+from pbt_mpi.offline_phase.snapshots import Snapshots
+from pbt_mpi.offline_phase.spaces import FixedSpace
+from pbt_mpi.parameters.affine import Point
+
+_FRESH_POINTS = 16
+_MOST_CORNERS = 64
+# Where an evaluation is costly, a sweep ends at the first batch that fails the tolerance.
+_BATCH = 6
+_CHEAP_SIZE = 120
+# The greedy has stalled if this many steps at one parameter do not halve its estimate.
+_PATIENCE = 12
+
+
+@dataclass
+class GreedyState:
+    """All that a checkpoint needs besides the basis."""
+
+    points: Array
+    history: list[dict[str, Any]] = field(default_factory=list)
+    steps: int = 0
+    validations: int = 0
+
+
+class Greedy:
+    """Every method is collective. `report` hears of each sweep and `save` of each step.
+
+    `poll` is called between pieces of work, and may stop the greedy by raising.
+    """
+
+    def __init__(
+        self,
+        space: FixedSpace,
+        estimator: Estimator,
+        snapshots: Snapshots,
+        state: GreedyState,
+        report: Callable[[str, int, float, Point], None],
+        save: Callable[[], None],
+        poll: Callable[[], None],
+    ) -> None:
+        self._space, self._estimator, self._snapshots = space, estimator, snapshots
+        self._state, self._report, self._save, self._poll = state, report, save, poll
+        self._backend, self._domain = space.system.backend, space.system.center.domain
+        self._estimates = np.full(len(state.points), np.inf)
+        self._visits: dict[int, list[float]] = {}
+
+    def run(self, tolerance: float, max_steps: int, seed: int) -> float:
+        """Returns the worst estimate over the test set and the fresh parameters."""
+        state, space, last_step = self._state, self._space, self._state.steps + max_steps
+        if not space.basis.count:
+            center = space.system.center
+            with space.growing_at(center) as (system, projection):
+                self._snapshots.start(system, projection, center, space.coercivity(center) > 0)
+            self._finish_step()
+        stage, validated = "greedy", not self._domain.dimension
+        pending = np.arange(len(state.points))
+        while True:
+            index, worst = self._sweep(pending, tolerance)
+            point = Point(self._domain, state.points[index])
+            self._report(stage, space.basis.count, worst.value, point)
+            if worst.value > tolerance:
+                self._require_progress(index, worst, tolerance, state.steps >= last_step)
+                self._enrich(point, worst, tolerance)
+                stage, validated = "greedy", not self._domain.dimension
+                pending = np.arange(len(state.points))
+            elif validated:
+                return float(self._estimates.max())
+            else:
+                stage, validated, pending = "validation", True, self._add_fresh_points(seed)
+
+    def _enrich(self, point: Point, worst: Evaluation, tolerance: float) -> None:
+        space, before = self._space, self._space.basis.count
+        excess, coercivity = worst.value / tolerance, space.coercivity(point)
+        with space.growing_at(point) as (system, projection):
+            self._snapshots.enrich(system, projection, point, worst, excess, coercivity)
+        if space.basis.count == before:
+            raise self._stalled(worst, tolerance, "ADI finds no new direction")
+        self._finish_step()
+
+    def _finish_step(self) -> None:
+        self._state.steps += 1
+        self._save()
+
+    def _add_fresh_points(self, seed: int) -> Array:
+        state = self._state
+        state.validations += 1
+        generator = np.random.default_rng([seed, state.validations])
+        corners = self._domain.corners(_MOST_CORNERS, generator)
+        known = {tuple(mu) for mu in state.points}
+        fresh = [mu for mu in corners if tuple(mu) not in known]
+        state.points = np.vstack(
+            [state.points, *fresh, self._domain.sample(_FRESH_POINTS, generator)]
+        )
+        first = len(self._estimates)
+        self._estimates = np.r_[self._estimates, np.full(len(state.points) - first, np.inf)]
+        return np.arange(first, len(state.points))
+
+    def _sweep(self, indices: Array, tolerance: float) -> tuple[int, Evaluation]:
+        """The worst of these test parameters, with the formerly worst looked at first."""
+        system, team = self._space.system, self._backend.team
+        indices = indices[np.argsort(-self._estimates[indices], kind="stable")]
+        cheap = not system.moving and self._space.basis.count <= _CHEAP_SIZE
+        batch = len(indices) if cheap else -(-_BATCH // team.size) * team.size
+        results = []
+        with self._backend.stopwatch.phase("estimator"):
+            for start in range(0, len(indices), batch):
+                self._poll()
+                results.append(self._evaluate(indices[start : start + batch]))
+                if results[-1][1].value > tolerance:
+                    break
+        return max(results, key=lambda result: result[1].value)
+
+    def _evaluate(self, indices: Array) -> tuple[int, Evaluation]:
+        team = self._backend.team
+        makers = self._space.own_cases(
+            [Point(self._domain, self._state.points[k]) for k in indices]
+        )
+
+        def own_share() -> tuple[list[float], Evaluation | None]:
+            values, worst = [], None
+            for make in makers:
+                evaluation = self._estimator(make())
+                if not np.isfinite(evaluation.value):
+                    raise NumericalError("the error estimate is not finite: the data overflow")
+                values.append(evaluation.value)
+                worst = evaluation if worst is None or evaluation.value > worst.value else worst
+            return values, worst
+
+        values, worst = team.together(own_share)
+        for rank, share in enumerate(team.allgather(values)):
+            self._estimates[indices[rank :: team.size]] = share
+        position = int(np.argmax(self._estimates[indices]))
+        chosen: Any = team.broadcast(worst, position % team.size)
+        return int(indices[position]), chosen
+
+    def _require_progress(
+        self, index: int, worst: Evaluation, tolerance: float, out_of_steps: bool
+    ) -> None:
+        visits = self._visits.setdefault(index, [])
+        visits.append(worst.value)
+        if worst.floor > tolerance and worst.value < 2 * worst.floor:
+            raise self._stalled(worst, tolerance, "rounding allows no less for this system")
+        if out_of_steps:
+            raise self._stalled(worst, tolerance, "max_steps is used up")
+        if len(visits) > _PATIENCE and min(visits[-_PATIENCE:]) > min(visits[:-_PATIENCE]) / 2:
+            if worst.value < 1e-2 or len(visits) > 3 * _PATIENCE:
+                raise self._stalled(worst, tolerance, "ADI does not converge")
+
+    def _stalled(self, worst: Evaluation, tolerance: float, cause: str) -> NumericalError:
+        hint = ". The system may be unstable" if np.any(worst.poles.real >= 0) else ""
+        return NumericalError(
+            f"the tolerance {tolerance:.1e} was not reached: the estimate stays at "
+            f"{worst.value:.1e} after {self._state.steps} steps, because {cause}{hint}"
+        )

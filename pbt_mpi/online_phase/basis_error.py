@@ -1,0 +1,132 @@
+"""The H∞ distance between the full system and its Galerkin projection G_V.
+
+G − G_V = r_duᵀ (sE − A)⁻¹ r_pr, and on the imaginary axis the inverse has a norm of at most 1/β
+between the dual of the basis's norm and that norm. See docs/error-bound.md.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbt_mpi.arrays import Array
+from pbt_mpi.basis.galerkin import Galerkin, Side
+from pbt_mpi.online_phase.decomposition import Decomposition
+from pbt_mpi.online_phase.diagonal import DiagonalSystem
+from pbt_mpi.online_phase.nodes import spectral_peak
+from pbt_mpi.online_phase.triangular import TriangularSystem, column_norms, real_product
+
+# How many units of rounding each first-order term is allowed.
+_ROUNDING_UNITS = 4.0
+# Margin on the resolvent's norm where it is only probed.
+_ESTIMATE_MARGIN = 4.0
+
+
+@dataclass(frozen=True)
+class SideSamples:
+    """Norms at the nodes: of the residual, and of the state in the basis and decomposed."""
+
+    residual: Array
+    state: Array
+    decomposed_state: Array
+
+
+@dataclass(frozen=True)
+class BasisError:
+    residual: float
+    rounding: float
+    # A lower bound on ‖G_V‖∞.
+    norm: float
+    # The pointwise bound at the system's nodes.
+    profile: Array
+
+    @property
+    def total(self) -> float:
+        return self.residual + self.rounding
+
+
+def basis_error(galerkin: Galerkin, decomposition: Decomposition, coercivity: float) -> BasisError:
+    """A bound if `coercivity` is positive, and otherwise an estimate."""
+    system = decomposition.system
+    primal, dual = sample_sides(galerkin, decomposition, coercivity)
+    nodes, profile = system.nodes, primal.residual * dual.residual
+    if coercivity > 0:
+        separate = nodes.supremum(primal.residual) * nodes.supremum(dual.residual)
+        residual = min(separate, nodes.supremum(profile, 2)) / coercivity
+        profile = profile / coercivity
+    else:
+        profile = profile * _probed_resolvent(decomposition)
+        residual = float(profile.max())
+    rounding = _rounding(galerkin, decomposition, primal, dual)
+    return BasisError(residual, rounding, spectral_peak(system.sampled_response), profile)
+
+
+def sample_sides(
+    galerkin: Galerkin, decomposition: Decomposition, coercivity: float
+) -> tuple[SideSamples, SideSamples]:
+    system, sides, samples = decomposition.system, (galerkin.primal, galerkin.dual), []
+    for dual, side in zip((False, True), sides, strict=True):
+        if not (dual and isinstance(system, DiagonalSystem)):
+            mass, outputs = residual_outputs(side, decomposition, dual)
+            sizes = np.linalg.norm(side.A) + system.nodes.frequencies * np.linalg.norm(side.E)
+        direct = side.B.copy()
+        direct[: len(mass)] -= mass @ (system.Ct if dual else system.B)
+        if isinstance(system, DiagonalSystem):
+            if not dual:
+                gram = outputs.T @ outputs
+            residual = system.output_norms(outputs, direct, gram, dual)
+            decomposed = system.state_norms(dual)
+            state = system.state_norms(dual, system.rates / (coercivity or 1.0))
+        else:
+            states = system.states(dual)
+            if states[0].size > 2 * len(states) and len(outputs) > 2 * len(states):
+                both = np.linalg.qr(np.hstack([outputs, direct]), mode="r")
+                outputs, direct = both[:, : len(states)], both[:, len(states) :]
+            residual = column_norms(real_product(outputs, states) + direct[:, :, None])
+            decomposed = column_norms(states)
+            back = decomposition.left if dual else decomposition.right
+            state = column_norms(real_product(back, states))
+        residual = residual + galerkin.slack * (np.linalg.norm(side.B) + sizes * state)
+        samples.append(SideSamples(residual, state, decomposed))
+    return samples[0], samples[1]
+
+
+def residual_outputs(side: Side, decomposition: Decomposition, dual: bool) -> tuple[Array, Array]:
+    """E V Φ and A V Φ − E V Φ T, in the coordinates of the residual norm."""
+    system, back = decomposition.system, decomposition.left if dual else decomposition.right
+    mass, outputs = side.E @ back, side.A @ back
+    if isinstance(system, DiagonalSystem):
+        outputs[: len(mass)] += mass * system.rates
+    else:
+        outputs[: len(mass)] -= mass @ (system.T.T if dual else system.T)
+    return mass, outputs
+
+
+def _probed_resolvent(decomposition: Decomposition) -> Array | float:
+    """The Galerkin resolvent on a Gaussian vector, which stands in for the full resolvent."""
+    system = decomposition.system
+    if not isinstance(system, TriangularSystem):
+        return 1.0
+    probe = decomposition.left.T @ np.random.default_rng(0).standard_normal((len(system.T), 1))
+    frequencies = system.nodes.frequencies
+    probed = column_norms(
+        real_product(decomposition.right, system.solve(frequencies, probe, False))
+    )
+    return _ESTIMATE_MARGIN * probed
+
+
+def _rounding(
+    galerkin: Galerkin, decomposition: Decomposition, primal: SideSamples, dual: SideSamples
+) -> float:
+    """The first-order effect zᵀ(s δE − δA) x + zᵀδB + δC x of rounding the small matrices."""
+    if not galerkin.size:
+        return 0.0
+    sizes, omega = galerkin.magnitudes, decomposition.system.nodes.frequencies
+    projecting = (sizes["A"] + omega * sizes["E"]) * primal.state * dual.state
+    projecting += sizes["B"] * dual.state + sizes["Ct"] * primal.state
+    right, left = decomposition.right, decomposition.left
+    inverse_mass = np.sqrt(np.einsum("ij,ij->i", right, right) * np.einsum("ij,ij->i", left, left))
+    rate = max(
+        np.abs(galerkin.A).max() * inverse_mass.max(), np.abs(decomposition.system.poles).max()
+    )
+    decomposing = (rate + omega) * primal.decomposed_state * dual.decomposed_state
+    return float(_ROUNDING_UNITS * galerkin.unit * (projecting + decomposing).max())

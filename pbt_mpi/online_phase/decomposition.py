@@ -1,0 +1,55 @@
+"""One eigenvalue or Schur decomposition of the Galerkin pencil, which serves everything else."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from pbt_mpi.arrays import Array
+from pbt_mpi.basis.galerkin import Galerkin
+from pbt_mpi.errors import NumericalError
+from pbt_mpi.online_phase.diagonal import DiagonalSystem
+from pbt_mpi.online_phase.triangular import TriangularSystem, schur
+
+SmallSystem = DiagonalSystem | TriangularSystem
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """leftᵀ E right = I, and leftᵀ A right is the matrix of `system`."""
+
+    system: SmallSystem
+    right: Array
+    left: Array
+
+    def gramian_factor(self, dual: bool) -> Array:
+        """In the coordinates of the basis."""
+        return (self.left if dual else self.right) @ self.system.gramian_factor(dual)
+
+
+def decompose(galerkin: Galerkin, dissipative: bool) -> Decomposition:
+    E, A = galerkin.E, galerkin.A
+    if not len(A):
+        return Decomposition(DiagonalSystem(np.zeros(0), galerkin.B, galerkin.Ct), A, A)
+    try:
+        if galerkin.symmetric and dissipative:
+            rates, right = scipy.linalg.eigh(-A, E, check_finite=False)
+            if rates[0] > 0:
+                system = DiagonalSystem(rates, right.T @ galerkin.B, right.T @ galerkin.Ct)
+                return Decomposition(system, right, right)
+        if galerkin.symmetric_mass:
+            factor = scipy.linalg.cholesky(E, check_finite=False)
+            inverse = scipy.linalg.lapack.dtrtri(factor)[0]
+            T, Q = schur(inverse.T @ A @ inverse)
+            left = right = inverse @ Q
+        else:
+            inverse = np.linalg.inv(E)
+            T, right = schur(inverse @ A)
+            left = inverse.T @ right
+    except np.linalg.LinAlgError as error:
+        raise NumericalError(
+            "the projected E is singular or indefinite at this parameter, to working precision"
+        ) from error
+    return Decomposition(
+        TriangularSystem(T, left.T @ galerkin.B, right.T @ galerkin.Ct), right, left
+    )

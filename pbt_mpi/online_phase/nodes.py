@@ -1,0 +1,106 @@
+"""Frequencies at which samples determine the supremum of a rational function.
+
+For poles λ_j let φ(ω) = Σ 2 arctan((ω − Im λ_j)/|Re λ_j|). A proper rational function with these
+poles that peaks at ω₀ obeys |f(iω)| ≥ |f(iω₀)| cos((φ(ω) − φ(ω₀))/2). So if every ω is within
+h < π of a node in phase, sup |f| ≤ max |f(node)| / cos(h/2). See docs/error-bound.md.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pbt_mpi.arrays import EPS, Array
+from pbt_mpi.errors import NumericalError
+
+_MOST_ITERATIONS = 80
+
+
+class Nodes(NamedTuple):
+    frequencies: Array
+    # The h above, measured.
+    gap: float
+
+    def supremum(self, samples: Array | float, factors: int = 1) -> float:
+        """A bound from the sampled norms of a product of `factors` such functions."""
+        angle = factors * self.gap / 2
+        return float(np.max(samples) / np.cos(angle)) if angle < 1.5 else np.inf
+
+
+class Phase:
+    """φ for the poles of a real system. It grows from 0 at ω = 0 to π per pole."""
+
+    def __init__(self, *pole_sets: Array) -> None:
+        poles = np.concatenate(pole_sets)
+        poles = poles[np.argsort(poles.imag != 0, kind="stable")]
+        self.total = np.pi * len(poles)
+        self._centers = poles.imag[poles.imag != 0]
+        self._complex = slice(len(poles) - len(self._centers), None)
+        self._widths = np.maximum(np.abs(poles.real), EPS * np.abs(poles) + 1e-150)
+        self._sizes = np.maximum(np.abs(poles), self._widths)
+
+    def __call__(self, frequencies: Array) -> Array:
+        scaled = self._scaled(frequencies)
+        return 2 * np.arctan(scaled, out=scaled).sum(axis=0)
+
+    def slope(self, frequencies: Array) -> Array:
+        return (2 / self._widths) @ (1 / (1 + self._scaled(frequencies) ** 2))
+
+    def nodes(self, per_pole: int, exact: bool = False) -> Nodes:
+        """Nodes at the phases (k + ½) π / per_pole, to rounding if `exact`."""
+        if not self.total:
+            return Nodes(np.ones(1), 0.0)
+        step = np.pi / per_pole
+        targets = (np.arange(per_pole * len(self._widths)) + 0.5) * step
+        grid = self._grid(step)
+        values = np.maximum.accumulate(self(grid))
+        above = np.clip(np.searchsorted(values, targets), 1, len(grid) - 1)
+        low, high = grid[above - 1], grid[above]
+        omega = np.exp(np.interp(targets, values, np.log(grid)))
+        phases, open_ = self(omega), np.arange(len(targets))
+        tolerance = 8 * EPS * self.total if exact else step / 8
+        for _ in range(_MOST_ITERATIONS):
+            open_ = open_[np.abs(phases[open_] - targets[open_]) > tolerance]
+            if not open_.size:
+                break
+            here, miss = omega[open_], phases[open_] - targets[open_]
+            low[open_] = np.where(miss < 0, here, low[open_])
+            high[open_] = np.where(miss > 0, here, high[open_])
+            newton = here - miss / self.slope(here)
+            inside = (low[open_] <= newton) & (newton <= high[open_])
+            omega[open_] = np.where(inside, newton, (low[open_] + high[open_]) / 2)
+            open_ = open_[omega[open_] != here]
+            phases[open_] = self(omega[open_])
+        order = np.argsort(omega)
+        # Negative frequencies mirror the positive ones, at 0 and at infinity.
+        mirrored = np.r_[-phases[order[0]], phases[order], 2 * self.total - phases[order[-1]]]
+        gap = float(np.diff(mirrored).max()) / 2
+        if not gap < 2.5:
+            raise NumericalError(
+                "the system is unstable or undamped: it has poles on the imaginary axis, to "
+                "working precision"
+            )
+        return Nodes(omega[order], gap)
+
+    def _scaled(self, frequencies: Array) -> Array:
+        scaled = np.multiply.outer(1 / self._widths, frequencies)
+        scaled[self._complex] -= (self._centers / self._widths[self._complex])[:, None]
+        return scaled
+
+    def _grid(self, step: float) -> Array:
+        """Brackets all nodes, and resolves each sharp resonance."""
+        widths, sizes = self._widths, self._sizes
+        low = min(step / 16 / np.sum(widths / sizes**2), sizes.min() / 2)
+        high = max(16 * np.sum(widths) / step, 2 * sizes.max())
+        grid = np.exp(np.linspace(np.log(low), np.log(high), int(3 * np.log(high / low)) + 2))
+        sharp = self._centers > 2 * widths[self._complex]
+        centers, spread = self._centers[sharp], widths[self._complex][sharp]
+        return np.sort(np.concatenate([grid, centers - spread, centers + spread]))
+
+
+def spectral_peak(matrices: Array) -> float:
+    """The largest spectral norm in a stack of matrices."""
+    frobenius = np.sqrt((matrices.real**2 + matrices.imag**2).sum(axis=(1, 2)))
+    if min(matrices.shape[1:]) <= 1:
+        return float(frobenius.max())
+    best = np.linalg.norm(matrices[np.argmax(frobenius)], 2)
+    return float(np.linalg.norm(matrices[frobenius > best], 2, (1, 2)).max(initial=best))

@@ -1,0 +1,70 @@
+"""The polynomial part Σ M_k sᵏ: fitting it to samples, and realising it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.linalg
+
+from pbt_mpi.arrays import Array
+
+# Samples per fit. Those beyond the Markov parameters absorb the strictly proper part's tail.
+WINDOW = 4
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """M₀, M₁, … with the absolute accuracy of each."""
+
+    coefficients: list[Array]
+    accuracy: list[float]
+    improper_hsv: list[float] = field(default_factory=list)
+
+
+def fit_samples(frequencies: Array, samples: Array, degree: int) -> Polynomial:
+    """From G(iω) at WINDOW + 1 high frequencies. Two overlapping fits give the accuracy.
+
+    The real part holds the even powers of iω and the imaginary part the odd ones.
+    """
+    first, second = (_fit(frequencies[k:][:WINDOW], samples[k:][:WINDOW], degree) for k in (0, 1))
+    accuracy = [2 * float(np.linalg.norm(a - b, 2)) for a, b in zip(first, second, strict=True)]
+    # A power that is only noise would make the model improper.
+    noise = [1e-13 * np.abs(samples[0]).max() / frequencies[0] ** k for k in range(degree + 1)]
+    kept = [
+        _without_noise(M, 5 * error + floor) if k else M
+        for k, (M, error, floor) in enumerate(zip(first, accuracy, noise, strict=True))
+    ]
+    return Polynomial(kept, accuracy)
+
+
+def _fit(frequencies: Array, samples: Array, degree: int) -> list[Array]:
+    unit, found = frequencies[0], {}
+    for parity, values in enumerate((samples.real, samples.imag)):
+        powers = degree - (degree - parity) % 2 - 2 * np.arange(len(frequencies))
+        matrix = (frequencies[:, None] / unit) ** powers * (-1.0) ** ((powers - parity) // 2)
+        solution = np.linalg.solve(matrix, values.reshape(len(frequencies), -1))
+        for power, row in zip(powers, solution, strict=True):
+            found[power] = row.reshape(samples.shape[1:]) / unit ** float(power)
+    return [found[power] for power in range(degree + 1)]
+
+
+def _without_noise(matrix: Array, floor: float) -> Array:
+    U, values, Vt = np.linalg.svd(matrix, full_matrices=False)
+    return (U * np.where(values > floor, values, 0.0)) @ Vt
+
+
+def realize(coefficients: list[Array], shape: tuple[int, int]) -> tuple[Array, Array, Array]:
+    """N, B and C with C (sN − I)⁻¹B = Σ M_k sᵏ over k ≥ 1. Rank r takes (k + 1) r states."""
+    blocks, inputs, outputs = (
+        [np.zeros((0, 0))],
+        [np.zeros((0, shape[1]))],
+        [np.zeros((shape[0], 0))],
+    )
+    for k, M in enumerate(coefficients[1:], start=1):
+        U, values, Vt = np.linalg.svd(M, full_matrices=False)
+        rank = int(np.count_nonzero(values > 1e-14 * values[0]))
+        if rank:
+            blocks.append(np.kron(np.eye(k + 1, k=1), np.diag(values[:rank] ** (1 / k))))
+            inputs.append(np.vstack([np.zeros((k * rank, shape[1])), Vt[:rank]]))
+            outputs.append(np.hstack([-U[:, :rank], np.zeros((shape[0], k * rank))]))
+    N = scipy.linalg.block_diag(*blocks[1:]) if len(blocks) > 1 else blocks[0]
+    return N, np.vstack(inputs), np.hstack(outputs)
