@@ -35,6 +35,7 @@ class KspFactorization(Factorization):
         self._ksp: Any = None
         self._direct: Any = None
         self._mumps = False
+        self._spare_workspace: int | None = None
 
     def factor(self, rows: sp.csr_matrix) -> None:
         PETSc = petsc()[0]
@@ -44,7 +45,7 @@ class KspFactorization(Factorization):
             else:
                 self._matrix.setValuesCSR(*csr_arrays(rows))
                 self._matrix.assemble()
-            self._set_up()
+            self._set_up(rows)
         except PETSc.Error as error:
             if error.ierr == _PETSC_NO_MEMORY:
                 raise NumericalError(OUT_OF_MEMORY) from error
@@ -112,16 +113,22 @@ class KspFactorization(Factorization):
         if self._mumps:
             for index, value in _MUMPS_CONTROLS.items():
                 self._direct.setMumpsIcntl(index, value)
+        if self._spare_workspace is not None:
+            # An option would override the control, and it may be the user's own that was too small.
+            PETSc.Options(self._prefix).delValue("mat_mumps_icntl_14")
+            self._direct.setMumpsIcntl(14, self._spare_workspace)
 
-    def _set_up(self) -> None:
-        for _ in range(_MOST_RETRIES):
+    def _set_up(self, rows: sp.csr_matrix) -> None:
+        for retries_left in range(_MOST_RETRIES, -1, -1):
             # KSP.setUp would keep the factors of the old values.
             self._ksp.getPC().setUp()
             status = self._direct.getMumpsInfog(1) if self._mumps else 0
-            if status not in _WORKSPACE_TOO_SMALL:
+            if status not in _WORKSPACE_TOO_SMALL or not retries_left:
                 break
-            self._direct.setMumpsIcntl(14, 3 * max(self._direct.getMumpsIcntl(14), 20))
-            self._matrix.stateIncrease()
+            # PETSc does not factor again after a failure, so start over, with more room.
+            self._spare_workspace = 4 * max(self._direct.getMumpsIcntl(14), 20)
+            self.destroy()
+            self._create(rows)
         if status >= 0:
             return
         if status in _SINGULAR:
