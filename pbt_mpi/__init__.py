@@ -33,8 +33,9 @@ __all__ = [
 
 _HOMES = {
     "analysis.verify": ("verify",),
-    "files.model_file": ("ParametricModel", "load_model"),
+    "files.model_file": ("load_model",),
     "files.problem_file": ("load_problem",),
+    "online_phase.model": ("ParametricModel",),
     "online_phase.reduced_model": ("ReducedModel", "load_reduced"),
     "online_steps": ("example", "info", "online"),
     "problem": ("Problem",),
@@ -44,8 +45,9 @@ _HOMES = {
 
 if TYPE_CHECKING:
     from pbt_mpi.analysis.verify import verify
-    from pbt_mpi.files.model_file import ParametricModel, load_model
+    from pbt_mpi.files.model_file import load_model
     from pbt_mpi.files.problem_file import load_problem
+    from pbt_mpi.online_phase.model import ParametricModel
     from pbt_mpi.online_phase.reduced_model import ReducedModel, load_reduced
     from pbt_mpi.online_steps import example, info, online
     from pbt_mpi.problem import Problem

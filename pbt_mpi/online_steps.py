@@ -8,9 +8,10 @@ from typing import Any
 
 from pbt_mpi.errors import InputError
 from pbt_mpi.files import hdf5
-from pbt_mpi.files.model_file import ParametricModel, load_model
+from pbt_mpi.files.model_file import load_model
 from pbt_mpi.files.overwriting import require_apart
 from pbt_mpi.files.table import read_table
+from pbt_mpi.online_phase.model import ParametricModel
 from pbt_mpi.online_phase.reduced_model import ReducedModel, load_reduced
 from pbt_mpi.parallel.team import Team
 from pbt_mpi.sweep import reduce_rows

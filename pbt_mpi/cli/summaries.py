@@ -15,7 +15,7 @@ def step(state: Values) -> str:
         f"estimate {state['estimate']:8.2e}  factorisations {state['factorizations']:3d}  "
         f"{_clock(state['seconds']):>8}"
     )
-    return f"{line}  at {state['mu']}" if state["mu"] else line
+    return f"{line}  at {state['mu']}" if "=" in state["mu"] else line
 
 
 def rows_done(state: Values) -> str:
@@ -73,6 +73,8 @@ def model(values: Values) -> str:
 def facts(values: Values) -> str:
     """Any result, one key a line."""
     rows = {key.replace("_", " "): value for key, value in values.items() if key != "warnings"}
+    if rows.get("polynomial degree") == -1:
+        rows["polynomial degree"] = "none (strictly proper)"
     if not values.get("certified"):
         rows = {key.replace("bound", "estimate"): value for key, value in rows.items()}
     return _table(rows)
