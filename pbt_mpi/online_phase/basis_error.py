@@ -26,6 +26,8 @@ class SideSamples:
     """Norms at the nodes: of the residual, and of the state in the basis and decomposed."""
 
     residual: Array
+    # What the residual's coordinates may miss.
+    slack: Array
     state: Array
     decomposed_state: Array
 
@@ -49,14 +51,16 @@ def basis_error(galerkin: Galerkin, decomposition: Decomposition, coercivity: fl
     system = decomposition.system
     primal, dual = sample_sides(galerkin, decomposition, coercivity)
     nodes, profile = system.nodes, primal.residual * dual.residual
+    rounding = _rounding(galerkin, decomposition, primal, dual)
     if coercivity > 0:
         separate = nodes.supremum(primal.residual) * nodes.supremum(dual.residual)
         residual = min(separate, nodes.supremum(profile, 2)) / coercivity
+        widened = [nodes.supremum(s.residual) + nodes.supremum(s.slack) for s in (primal, dual)]
+        rounding += (widened[0] * widened[1] - separate) / coercivity
         profile = profile / coercivity
     else:
         profile = profile * _probed_resolvent(decomposition)
         residual = float(profile.max())
-    rounding = _rounding(galerkin, decomposition, primal, dual)
     return BasisError(residual, rounding, spectral_peak(system.sampled_response), profile)
 
 
@@ -85,8 +89,8 @@ def sample_sides(
             decomposed = column_norms(states)
             back = decomposition.left if dual else decomposition.right
             state = column_norms(real_product(back, states))
-        residual = residual + galerkin.slack * (np.linalg.norm(side.B) + sizes * state)
-        samples.append(SideSamples(residual, state, decomposed))
+        slack = galerkin.slack * (np.linalg.norm(side.B) + sizes * state)
+        samples.append(SideSamples(residual, slack, state, decomposed))
     return samples[0], samples[1]
 
 

@@ -102,7 +102,8 @@ class Backend:
         """Collective. The local rows of the product of two `RowMatrix` objects."""
         return left.local @ right.local
 
-    def factorization(self, symmetric: bool, prefix: str) -> Factorization:
+    def factorization(self, symmetric: bool, prefix: str, chain_like: bool) -> Factorization:
+        """For a `chain_like` matrix, speed may come before the inertia."""
         return Factorization(symmetric)
 
     def columns(self, size: int) -> Columns:

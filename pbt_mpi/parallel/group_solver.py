@@ -28,11 +28,12 @@ class GroupSolver:
         values_of_terms: sp.csc_matrix,
         symmetric: bool,
         prefix: str,
+        chain_like: bool,
     ) -> None:
         self._group = backend.group
         self._pattern, self._values_of_terms = pattern, values_of_terms
-        self._real_engine = backend.factorization(symmetric, prefix)
-        self._complex_engine = backend.factorization(symmetric, prefix)
+        self._real_engine = backend.factorization(symmetric, prefix, chain_like)
+        self._complex_engine = backend.factorization(symmetric, prefix, chain_like)
         self._complex = False
         self.backward_error = 0.0
 

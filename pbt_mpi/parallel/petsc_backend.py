@@ -72,8 +72,9 @@ class PetscBackend(Backend):
             pointers, indices, values = product.getValuesCSR()
         return sp.csr_matrix((values, indices, pointers), (left.local.shape[0], right.shape[1]))
 
-    def factorization(self, symmetric: bool, prefix: str) -> Factorization:
-        return self._owned.enter_context(owned(KspFactorization(self.group, symmetric, prefix)))
+    def factorization(self, symmetric: bool, prefix: str, chain_like: bool) -> Factorization:
+        solver = KspFactorization(self.group, symmetric, prefix, chain_like)
+        return self._owned.enter_context(owned(solver))
 
     def columns(self, size: int) -> Columns:
         return self._owned.enter_context(owned(_BvColumns(self.team, size)))

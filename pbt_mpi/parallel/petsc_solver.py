@@ -29,8 +29,9 @@ _MOST_RETRIES = 8
 class KspFactorization(Factorization):
     """Every method is collective on `team`."""
 
-    def __init__(self, team: Team, symmetric: bool, prefix: str) -> None:
+    def __init__(self, team: Team, symmetric: bool, prefix: str, chain_like: bool) -> None:
         super().__init__(symmetric)
+        self._chain_like = chain_like and team.size == 1
         self._team, self._prefix = team, prefix
         self._ksp: Any = None
         self._direct: Any = None
@@ -49,6 +50,11 @@ class KspFactorization(Factorization):
         except PETSc.Error as error:
             if error.ierr == _PETSC_NO_MEMORY:
                 raise NumericalError(OUT_OF_MEMORY) from error
+            if self._chain_like and self._direct is not None and not self._mumps:
+                # KLU has no way to say why it failed, so let MUMPS try.
+                self._chain_like = False
+                self.destroy()
+                return self.factor(rows)
             detail = str(error).strip().splitlines()[-1]
             raise InputError(
                 f"PETSc cannot set up the solver with the option prefix -{self._prefix}: {detail}"
@@ -103,8 +109,10 @@ class KspFactorization(Factorization):
         self._ksp.setType("preonly")
         self._ksp.setTolerances(rtol=1e-12)
         preconditioner = self._ksp.getPC()
-        preconditioner.setType("cholesky" if self.symmetric else "lu")
-        preconditioner.setFactorSolverType("mumps")
+        # MUMPS spends a microsecond on each of its many tiny fronts when nothing fills in.
+        light = self._chain_like and PETSc.Sys.hasExternalPackage("suitesparse")
+        preconditioner.setType("cholesky" if self.symmetric and not light else "lu")
+        preconditioner.setFactorSolverType("klu" if light else "mumps")
         self._ksp.setFromOptions()
         if self._ksp.getType() == "preonly" and preconditioner.getType() in ("lu", "cholesky"):
             preconditioner.setFactorSetUpSolverType()

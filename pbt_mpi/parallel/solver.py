@@ -14,6 +14,8 @@ from pbt_mpi.parallel.matrix import Entries, RowMatrix, route_entries
 from pbt_mpi.parallel.team import row_offsets
 
 T = TypeVar("T")
+# Entries per row up to which a graph is close to a tree.
+_CHAIN_LIKE = 3.5
 
 
 class Span(NamedTuple):
@@ -36,6 +38,7 @@ class FamilySolver:
         terms: Sequence[RowMatrix],
         constraint: RowMatrix | None = None,
         prefix: str = "pbt_",
+        needs_inertia: bool = True,
     ) -> None:
         self.backend, self._team = backend, backend.team
         self.width = backend.group_count
@@ -59,7 +62,10 @@ class FamilySolver:
             self._constraint_size = constraint.largest()
         symmetric = all(term.symmetric for term in terms)
         with backend.stopwatch.phase("factorization"):
-            self._local = GroupSolver(backend, *self._pattern(entries, size), symmetric, prefix)
+            pattern, values = self._pattern(entries, size)
+            sparse = backend.group.sum(pattern.nnz) <= _CHAIN_LIKE * size
+            chain_like = bool(sparse) and not needs_inertia
+            self._local = GroupSolver(backend, pattern, values, symmetric, prefix, chain_like)
         self._border_weights: list[float] = []
 
     @property
