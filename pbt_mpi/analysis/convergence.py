@@ -1,0 +1,140 @@
+"""The estimators against the true errors at one parameter, as the stored basis grows.
+
+The true Gramians are those of a reference basis: the stored one, enriched at this parameter until
+its own Δ1 is far below the errors measured. Δ2's error space is an earlier stage of that basis.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from pbt_mpi.analysis.frequency_response import largest_gain
+from pbt_mpi.arrays import Array
+from pbt_mpi.errors import NumericalError
+from pbt_mpi.files.basis_file import read_basis
+from pbt_mpi.files.model_file import MODEL_FORMAT
+from pbt_mpi.offline_phase.estimators import Case, Evaluation, GramianError, GramianEstimator
+from pbt_mpi.offline_phase.preparation import gramian_estimator
+from pbt_mpi.offline_phase.snapshots import Snapshots
+from pbt_mpi.offline_phase.spaces import FixedSpace, open_space
+from pbt_mpi.online_phase.basis_error import basis_error
+from pbt_mpi.online_phase.model import local_space
+from pbt_mpi.parameters.affine import Point
+from pbt_mpi.systems.detection import Structure
+
+_SIZES = 8
+_REFERENCE_STEPS = 12
+# The reference is done when its Δ1 is this share of the stored basis's error.
+_REFERENCE_SHARE = 1e-2
+_GRAMIANS = {"controllability": False, "observability": True}
+
+T = TypeVar("T")
+Row = dict[str, float]
+Gramians = dict[bool, GramianError]
+
+
+def convergence_table(
+    structure: Structure, path: Path, norm: str, point: Point, frequencies: Array, proper: Array
+) -> dict[str, Array]:
+    """Collective. Absolute errors by basis size; `proper` samples the strictly proper part.
+
+    A size at which the Galerkin system is unstable has no row.
+    """
+    space = _stored_space(structure, path, None)
+    count = space.basis.count
+    sizes = sorted({-(-count * k // _SIZES) for k in range(1, _SIZES + 1)} - {0})
+    if not sizes:
+        return {}
+    transfer = _on_case(space, point, partial(_transfer_rows, sizes, frequencies, proper))
+    space, estimator = _stored_space(structure, path, norm), gramian_estimator(structure, norm)
+    error_space = _grow_reference(space, estimator, point)
+    gramian = _on_case(space, point, partial(_gramian_rows, sizes, estimator, error_space))
+    rows = [{"basis_size": k} | transfer[k] | gramian[k] for k in transfer if k in gramian]
+    return {key: np.array([row[key] for row in rows]) for key in rows[0]} if rows else {}
+
+
+def _stored_space(structure: Structure, path: Path, norm: str | None) -> FixedSpace:
+    space, system = open_space(structure, norm), structure.system
+    for block in read_basis(system.backend.team, path, MODEL_FORMAT, system.size):
+        space.append(block)
+    return space
+
+
+def _on_case(space: FixedSpace, point: Point, work: Callable[[Case], T]) -> T:
+    makers = space.own_cases([point])
+    return space.system.backend.team.on_root(lambda: work(makers[0]()))
+
+
+def _leading(case: Case, size: int) -> Array:
+    """Coordinates of the first `size` vectors of the basis."""
+    count = case.galerkin.size if case.coordinates is None else case.coordinates.shape[1]
+    return local_space(case.coordinates, np.eye(count, size))
+
+
+def _gramians(estimator: GramianEstimator, case: Case, size: int | None = None) -> Gramians:
+    """On the first `size` vectors or on all, with factors in the coordinates of all."""
+    U = None if size is None else _leading(case, size)
+    galerkin, decomposition = case.decompose(U)
+    found = {dual: estimator.side(case, galerkin, decomposition, dual) for dual in (False, True)}
+    return found if U is None else {d: replace(g, factor=U @ g.factor) for d, g in found.items()}
+
+
+def _grow_reference(space: FixedSpace, estimator: GramianEstimator, point: Point) -> int:
+    """Enrich `space`. Returns the first size at which Δ1 was below the stored basis's error."""
+    stored = space.basis.count
+    snapshots = Snapshots(
+        estimator.order, parametric=False, error_equation=False, poll=lambda: None
+    )
+
+    def examine(case: Case) -> tuple[Evaluation, float]:
+        old, new = _gramians(estimator, case, stored), _gramians(estimator, case)
+        gaps = {d: estimator.distance(case.galerkin, new[d].factor, old[d].factor) for d in new}
+        return estimator(case), max(estimator.measure(gaps[d], new[d]) for d in new)
+
+    evaluation, error = _on_case(space, point, estimator), 0.0
+    bounds = {stored: evaluation.value}
+    for _ in range(_REFERENCE_STEPS):
+        if evaluation.value <= max(_REFERENCE_SHARE * error, 2 * evaluation.floor):
+            break
+        with space.growing_at(point) as (system, projection):
+            snapshots.enrich(system, projection, point, evaluation, 1e4, space.coercivity(point))
+        if space.basis.count in bounds:
+            break
+        evaluation, error = _on_case(space, point, examine)
+        bounds[space.basis.count] = evaluation.value
+    return min((size for size, bound in bounds.items() if bound <= error), default=max(bounds))
+
+
+def _transfer_rows(
+    sizes: list[int], frequencies: Array, proper: Array, case: Case
+) -> dict[int, Row]:
+    rows = {}
+    for size in sizes:
+        with suppress(NumericalError):
+            galerkin, decomposition = case.decompose(_leading(case, size))
+            error = largest_gain(proper - decomposition.system.response(frequencies)).max()
+            bound = basis_error(galerkin, decomposition, case.coercivity).total
+            rows[size] = {"transfer_error": float(error), "transfer_bound": bound}
+    return rows
+
+
+def _gramian_rows(
+    sizes: list[int], estimator: GramianEstimator, error_space: int, case: Case
+) -> dict[int, Row]:
+    reference, richer = _gramians(estimator, case), _gramians(estimator, case, error_space)
+    distance, rows = partial(estimator.distance, case.galerkin), {}
+    for size in sizes:
+        with suppress(NumericalError):
+            own, row = _gramians(estimator, case, size), {}
+            for name, d in _GRAMIANS.items():
+                row[f"{name}_error"] = distance(reference[d].factor, own[d].factor)
+                row[f"{name}_delta1"] = own[d].bound
+                row[f"{name}_delta2"] = distance(richer[d].factor, own[d].factor) + richer[d].bound
+                row[f"{name}_reference_accuracy"] = reference[d].bound
+            rows[size] = row
+    return rows

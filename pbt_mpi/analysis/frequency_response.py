@@ -1,0 +1,79 @@
+"""The full and the reduced transfer function on the imaginary axis."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pbt_mpi.arrays import EPS, Array
+from pbt_mpi.errors import InputError
+from pbt_mpi.online_phase.reduced_model import ReducedModel
+from pbt_mpi.parallel.solver import join_columns
+from pbt_mpi.parameters.affine import Point
+from pbt_mpi.parameters.domain import finite_number
+from pbt_mpi.systems.system import System
+
+MOST_FREQUENCIES = 100_000
+_DEFAULT_COUNT, _MOST_RESONANCES = 80, 40
+
+
+@dataclass(frozen=True)
+class FrequencyResponse:
+    """Both responses have the shape (frequencies, outputs, inputs), and include D."""
+
+    frequencies: Array
+    full: Array
+    reduced: Array
+
+    @property
+    def error(self) -> Array:
+        return largest_gain(self.full - self.reduced)
+
+    def table(self) -> dict[str, Array]:
+        gains = {"full": largest_gain(self.full), "reduced": largest_gain(self.reduced)}
+        return {"omega": self.frequencies, **gains, "error": self.error}
+
+
+def largest_gain(responses: Array) -> Array:
+    return np.linalg.norm(responses, 2, axis=(1, 2))
+
+
+def given_frequencies(band: Any) -> Array:
+    try:
+        low, high, count = (finite_number(value, "each of the frequencies") for value in band)
+    except (TypeError, ValueError) as error:
+        raise InputError("frequencies must be three numbers: low, high and count") from error
+    if not (0 < low <= high and count == int(count) and 1 <= count <= MOST_FREQUENCIES):
+        raise InputError(
+            f"frequencies need 0 < low <= high and a whole count from 1 to {MOST_FREQUENCIES}"
+        )
+    return np.geomspace(low, high, int(count))
+
+
+def default_frequencies(reduced: ReducedModel) -> Array:
+    """Two decades beyond the poles on each side, and the sharpest resonances."""
+    poles = np.linalg.eigvals(reduced.differential_part()[0])
+    sizes = np.abs(poles[poles != 0]) if poles.any() else np.ones(1)
+    resonant = poles[poles.imag > 5 * np.abs(poles.real)]
+    sharpest = resonant[np.argsort(np.abs(resonant.real) / resonant.imag)[:_MOST_RESONANCES]]
+    grid = np.geomspace(sizes.min() / 100, sizes.max() * 100, _DEFAULT_COUNT)
+    return np.unique(np.r_[grid, sharpest.imag])
+
+
+def solve_rounding(system: System, point: Point, omega: float) -> float:
+    """Collective. How far a computed Cᵀx may be from G(iω), to first order.
+
+    The error is zᵀr for the dual solution z and the residual r, which is itself rounded.
+    """
+    pencil, team = system.pencil, system.backend.team
+    E, A = pencil.E.at(point), pencil.A.at(point)
+    B, Ct = pencil.B.at(point).dense(), pencil.Ct.at(point).dense()
+    with system.backend.scope() as backend:
+        solver = pencil.solver(backend)
+        solver.factor([pencil.weights(point, 1j * omega)])
+        x, z = np.hsplit(solver.solve_each([join_columns([B, Ct])], B.shape[1])[0], [B.shape[1]])
+    real = B + A @ x.real + omega * (E @ x.imag)
+    imaginary = A @ x.imag - omega * (E @ x.real)
+    sizes = np.abs(B) + abs(A) @ np.abs(x) + omega * (abs(E) @ np.abs(x))
+    residual = 2 * np.hypot(real, imaginary) + (4 * EPS + system.data_error) * sizes
+    return float(np.linalg.norm(team.dot(np.abs(z), residual), 2))

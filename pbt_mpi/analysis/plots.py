@@ -1,0 +1,108 @@
+"""The figures of `verify`. They use no pyplot, so they leave the caller's backend alone."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from pbt_mpi.analysis.frequency_response import FrequencyResponse
+from pbt_mpi.analysis.time_response import TimeResponse
+from pbt_mpi.arrays import Array
+from pbt_mpi.online_phase.reduced_model import ReducedModel
+
+_FULL: dict[str, Any] = {"color": "C0", "linewidth": 2.5}
+_REDUCED: dict[str, Any] = {"color": "C1", "linestyle": "--"}
+_LEVEL: dict[str, Any] = {"color": "black", "linestyle": ":"}
+_MOST_CURVES = 6
+
+
+def sigma(response: FrequencyResponse, reduced: ReducedModel) -> Figure:
+    figure, (top, bottom) = _panels(2, 1)
+    omega = response.frequencies
+    for name, values, style in (
+        ("full", response.full, _FULL),
+        (f"reduced, order {reduced.order}", response.reduced, _REDUCED),
+    ):
+        gains = np.linalg.svd(values, compute_uv=False)[:, :_MOST_CURVES]
+        top.loglog(omega, _positive(gains), **style)[0].set_label(name)
+    bottom.loglog(omega, _positive(response.error), "C3.-", label="error")
+    if 0 < reduced.error_bound < np.inf:
+        label = "certified bound" if reduced.certified else "estimate"
+        bottom.axhline(reduced.error_bound, label=label, **_LEVEL)
+    _label(top, "", "singular values of G(iω)")
+    _label(bottom, "ω", "‖G(iω) − Gᵣ(iω)‖₂")
+    return figure
+
+
+def hankel(reduced: ReducedModel) -> Figure:
+    figure, (axes,) = _panels(1, 1)
+    index, values, r = np.arange(1, len(reduced.hsv) + 1), _positive(reduced.hsv), reduced.order
+    axes.semilogy(index[:r], values[:r], "C0.", label=f"kept ({r})")
+    axes.semilogy(index[r:], values[r:], ".", color="grey", label="truncated")
+    _label(axes, "index", "Hankel singular value", whole=True)
+    return figure
+
+
+def greedy(description: dict[str, Any]) -> Figure:
+    figure, (axes,) = _panels(1, 1)
+    for stage, style in (("greedy", "C0o-"), ("validation", "C2s"), ("selection", "C1^")):
+        records = [record for record in description["history"] if record["stage"] == stage]
+        if records:
+            estimates = _positive(np.array([record["estimate"] for record in records], float))
+            axes.semilogy([r["basis_size"] for r in records], estimates, style, label=stage)
+    axes.axhline(description["tolerance"], label="tolerance", **_LEVEL)
+    _label(axes, "basis size", f"worst estimate ({description['estimator']})", whole=True)
+    return figure
+
+
+def estimators(table: dict[str, Array], certified: bool) -> Figure:
+    figure, panels = _panels(1, 3)
+    curves = {
+        "error": ("true error", "C3o-"),
+        "bound": ("bound" if certified else "estimate", "C0s--"),
+        "delta1": ("Δ1", "C0s--"),
+        "delta2": ("Δ2", "C2x--"),
+        "reference_accuracy": ("accuracy of the reference", "k:"),
+    }
+    quantities = {
+        "transfer": "H∞ error of the Galerkin system",
+        "controllability": "error of the controllability Gramian",
+        "observability": "error of the observability Gramian",
+    }
+    for axes, (quantity, meaning) in zip(panels, quantities.items(), strict=True):
+        for key, (label, style) in curves.items():
+            if (values := table.get(f"{quantity}_{key}")) is not None:
+                axes.semilogy(table["basis_size"], _positive(values), style, label=label)
+        _label(axes, "basis size", meaning, whole=True)
+    return figure
+
+
+def outputs(response: TimeResponse, signal: str) -> Figure:
+    figure, (top, bottom) = _panels(2, 1)
+    for name, y, style in (("full", response.full, _FULL), ("reduced", response.reduced, _REDUCED)):
+        top.plot(response.times, y[:, :_MOST_CURVES], **style)[0].set_label(name)
+    bottom.semilogy(response.times, _positive(response.error), "C3", label="error")
+    top.set_title(f"u(t) = {signal}", fontsize="medium")
+    _label(top, "", "y(t)")
+    _label(bottom, "t", "‖y(t) − yᵣ(t)‖₂")
+    return figure
+
+
+def _panels(rows: int, columns: int) -> tuple[Figure, Any]:
+    figure = Figure((3 + 3.5 * columns, 2.5 + 2 * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, sharex=True, squeeze=False).ravel()
+
+
+def _label(axes: Any, x: str, y: str, whole: bool = False) -> None:
+    axes.set(xlabel=x, ylabel=y)
+    if whole:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.grid(alpha=0.3)
+    axes.legend()
+
+
+def _positive(values: Array) -> Array:
+    """Leave out what a logarithmic axis cannot show, but keep one point so that it has limits."""
+    shown = (values > 0) & np.isfinite(values)
+    return np.where(shown, values, np.nan if shown.any() else np.finfo(float).tiny)

@@ -1,0 +1,68 @@
+"""What `verify` examines: a reduced model, and the model it came from if that is given."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pbt_mpi.errors import InputError
+from pbt_mpi.files import hdf5
+from pbt_mpi.files.model_file import MODEL_FORMAT, load_model
+from pbt_mpi.files.offline_options import check_offline_options
+from pbt_mpi.offline_phase.preparation import Prepared
+from pbt_mpi.online_phase.model import ParametricModel
+from pbt_mpi.online_phase.reduced_model import ReducedModel, load_reduced
+from pbt_mpi.problem import Problem
+
+Model = str | os.PathLike[str] | ParametricModel | ReducedModel
+
+
+@dataclass(frozen=True)
+class Subject:
+    """Only a model file has a fingerprint, a tall basis and the options of its offline phase."""
+
+    label: str
+    reduced: ReducedModel
+    description: dict[str, Any] = field(default_factory=dict)
+    fingerprint: str = ""
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def require_match(self, problem: Problem, prepared: Prepared) -> None:
+        if self.reduced.D.shape != (prepared.facts["outputs"], prepared.facts["inputs"]):
+            raise _foreign(self.label, problem, "numbers of inputs or outputs")
+        if self.fingerprint and self.fingerprint != prepared.fingerprint:
+            raise _foreign(self.label, problem, "matrices, coefficients or parameter ranges")
+
+
+def load_subject(
+    problem: Problem, model: Model, mu: Any, truncation: dict[str, Any], extrapolate: bool
+) -> Subject:
+    label, fingerprint, options = "the model", "", {}
+    if isinstance(model, str | os.PathLike):
+        path, label = Path(model), str(model)
+        if hdf5.read_start(path).startswith(b"\x89HDF") and hdf5.file_kind(path) != "reduced model":
+            model = load_model(path)
+            with hdf5.open_file(path, *MODEL_FORMAT) as file:
+                restart = hdf5.read_json(file, "restart")
+                fingerprint = restart["fingerprint"]
+                options = check_offline_options(restart["options"], label)
+        else:
+            model = load_reduced(path)
+    if not isinstance(model, ParametricModel | ReducedModel):
+        raise InputError("the model must be a file, a ParametricModel or a ReducedModel")
+    names = model.parameter_names if isinstance(model, ReducedModel) else model.domain.names
+    if names != problem.domain.names:
+        raise _foreign(label, problem, "parameters")
+    if isinstance(model, ParametricModel):
+        mu = model.domain.center if mu is None else mu
+        reduced = model.reduce(mu, **truncation, extrapolate=extrapolate)
+        return Subject(label, reduced, model.describe(), fingerprint, options)
+    if any(value is not None for value in truncation.values()):
+        raise InputError(f"{label} is already reduced: leave out --rtol, --order and --max-error")
+    if mu is not None and (problem.domain.point(mu, True) != model.mu).any():
+        raise InputError(f"{label} was reduced at {problem.domain.format(model.mu)}: drop --mu")
+    return Subject(label, model)
+
+
+def _foreign(label: str, problem: Problem, difference: str) -> InputError:
+    return InputError(f"{label} does not belong to {problem.label}: their {difference} differ")

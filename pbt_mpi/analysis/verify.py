@@ -1,0 +1,168 @@
+"""A reduced model beside the full system. docs/verify.md describes what is written."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pbt_mpi.analysis import frequency_response, report
+from pbt_mpi.analysis.convergence import convergence_table
+from pbt_mpi.analysis.frequency_response import FrequencyResponse, largest_gain, solve_rounding
+from pbt_mpi.analysis.subject import Model, load_subject
+from pbt_mpi.analysis.time_response import time_response
+from pbt_mpi.arrays import EPS
+from pbt_mpi.errors import InputError, NumericalError
+from pbt_mpi.files.atomic import require_writable
+from pbt_mpi.files.overwriting import require_apart
+from pbt_mpi.offline_phase.preparation import prepare
+from pbt_mpi.online_phase.reduced_model import ReducedModel
+from pbt_mpi.parallel.libraries import world
+from pbt_mpi.parallel.petsc_backend import open_backend
+from pbt_mpi.parameters.affine import Point
+from pbt_mpi.parameters.domain import finite_number
+from pbt_mpi.parameters.expression import Expression
+from pbt_mpi.problem import Problem
+from pbt_mpi.steps import PathLike, as_problem
+from pbt_mpi.systems.sampling import full_response
+from pbt_mpi.systems.system import System
+
+DEFAULT_END_TIME = 10.0
+# A larger relative change of the output, when its steps are halved, earns a note.
+_COARSE_STEPS = 1e-3
+
+
+def verify(
+    problem: Problem | PathLike,
+    model: Model,
+    output: PathLike,
+    mu: Any = None,
+    *,
+    rtol: float | None = None,
+    order: int | None = None,
+    max_error: float | None = None,
+    extrapolate: bool = False,
+    frequencies: tuple[float, float, int] | None = None,
+    input_signal: str | None = None,
+    end_time: float | None = None,
+    groups: int | None = None,
+    comm: Any = None,
+) -> dict[str, Any]:
+    """Collective. Compare with the full system, and write tables and plots to the folder `output`.
+
+    `model` is a model, which is reduced at `mu` (by default the centre), or a reduced model.
+    `frequencies` is (low, high, count), and `input_signal` an expression in t. A certified bound
+    that does not hold raises NumericalError, once the files are written.
+    """
+    folder, truncation = Path(output), {"rtol": rtol, "order": order, "max_error": max_error}
+    omega = None if frequencies is None else frequency_response.given_frequencies(frequencies)
+    signal, end_time = _time_settings(input_signal, end_time)
+    comm = world() if comm is None else comm
+    with open_backend(comm, comm.size if groups is None else groups) as backend:
+        team = backend.team
+        problem = as_problem(problem, team)
+        subject = team.on_root(lambda: load_subject(problem, model, mu, truncation, extrapolate))
+        team.on_root(lambda: _require_folder(folder, problem, model))
+        reduced, options = subject.reduced, problem.offline | subject.options
+        # The stored basis belongs to the parametric form, with its scaling and its γ.
+        prepared = prepare(problem, backend, options, None if subject.fingerprint else reduced.mu)
+        subject.require_match(problem, prepared)
+        system = prepared.structure.system
+        point = Point(problem.domain, reduced.mu) if subject.fingerprint else system.center
+        markov = prepared.algebraic.at(point, system.frozen(point, backend)).coefficients
+
+        if omega is None:
+            omega = team.on_root(lambda: frequency_response.default_frequencies(reduced))
+        full = full_response(system, point, omega) + prepared.algebraic.feedthrough.at(point)
+        small = team.on_root(lambda: reduced.transfer_function(1j * omega))
+        response = team.broadcast(FrequencyResponse(omega, full, small))
+        violation = _violation(system, point, response, reduced)
+
+        notes, convergence, in_time = [], {}, None
+        if subject.fingerprint:
+            proper = full - sum(M * (1j * omega[:, None, None]) ** k for k, M in enumerate(markov))
+            arguments = Path(subject.label), options.get("norm", "energy"), point, omega, proper
+            try:
+                convergence = convergence_table(prepared.structure, *arguments)
+            except NumericalError as error:
+                notes.append(f"the estimators were not compared: {error}")
+        if signal is not None:
+            in_time = time_response(system, point, markov, reduced, signal, end_time)
+        place = problem.domain.format(reduced.mu)
+        findings = report.Report(
+            place, reduced, response, subject.description, convergence, in_time, input_signal or ""
+        )
+        result = team.on_root(lambda: _conclude(findings, folder, violation, notes))
+    if violation and reduced.certified:
+        doubt = "" if subject.fingerprint else f" (was {subject.label} made from this problem?)"
+        raise NumericalError(f"the certified bound does not hold{doubt}: {violation}; see {folder}")
+    return result
+
+
+def _time_settings(text: str | None, end_time: float | None) -> tuple[Expression | None, float]:
+    if text is None and end_time is not None:
+        raise InputError("--end-time needs an --input-signal")
+    if not isinstance(text, str | None):
+        raise InputError("the input signal must be an expression in t, such as '1 - cos(t)'")
+    end = DEFAULT_END_TIME if end_time is None else finite_number(end_time, "the end time")
+    if end <= 0:
+        raise InputError("the end time must be positive")
+    signal = None if text is None else Expression(text, ["t"])
+    if signal is not None:
+        signal(np.linspace(0, end, 101)[None])  # Refuse one without a value before the long work.
+    return signal, end
+
+
+def _require_folder(folder: Path, problem: Problem, model: Model) -> None:
+    inputs = [*problem.files, *([Path(model)] if isinstance(model, str | os.PathLike) else [])]
+    for name in report.FILES:
+        require_apart(folder / name, inputs)
+        require_writable(folder / name)
+
+
+def _violation(
+    system: System, point: Point, response: FrequencyResponse, reduced: ReducedModel
+) -> str:
+    """Collective. Where the error exceeds its bound by more than rounding, if anywhere."""
+    omega, error = response.frequencies, response.error
+    # The bound covers M₀. The rounding in M₁, M₂, … grows with ω, like that of G itself.
+    growing = [0.0, *reduced.details.get("markov_accuracy", [])[1:]]
+    allowed = reduced.error_bound + np.polyval(growing[::-1], omega)
+    excess = system.backend.team.broadcast(error - allowed - 8 * EPS * largest_gain(response.full))
+    for k in np.argsort(-excess)[: np.count_nonzero(excess > 0)]:
+        if system.backend.team.any(excess[k] > solve_rounding(system, point, omega[k])):
+            return (
+                f"the error is {error[k]:.3g} at ω = {omega[k]:.6g}, not {reduced.error_bound:.3g}"
+            )
+    return ""
+
+
+def _conclude(
+    findings: report.Report, folder: Path, violation: str, notes: list[str]
+) -> dict[str, Any]:
+    reduced, response, in_time = findings.reduced, findings.frequency, findings.time
+    summary, error, omega = reduced.summary(), response.error, response.frequencies
+    keys = ("mu", "order", "algebraic_states", "error_bound", "certified", "reason")
+    result: dict[str, Any] = {key: summary[key] for key in keys} | {
+        "error": float(error.max()),
+        "worst_frequency": float(omega[error.argmax()]),
+        "largest_gain": float(largest_gain(response.full).max()),
+        "frequencies": [float(omega[0]), float(omega[-1]), len(omega)],
+    }
+    warnings = list(reduced.details.get("warnings", []))
+    if violation:
+        warnings.append(f"the estimate is too low: {violation}")
+    elif error.max() > reduced.error_bound:
+        notes.append("the error exceeds error_bound only by the rounding of the comparison itself")
+    if in_time is not None:
+        result["output_error"] = float(in_time.error.max())
+        result["largest_output"] = float(np.linalg.norm(in_time.full, axis=1).max())
+        result |= {"time_steps": len(in_time.times) - 1, "time_step_error": in_time.step_error}
+        if in_time.step_error > _COARSE_STEPS * result["largest_output"]:
+            warnings.append(
+                "the time steps do not resolve the response: choose an earlier end time"
+            )
+    if not report.can_plot():
+        notes.append("there are no plots, because Matplotlib is not installed")
+    files = findings.write(folder)
+    return result | {"output": str(folder), "files": files, "notes": notes, "warnings": warnings}
