@@ -39,6 +39,7 @@ class Projection:
         self._small |= {key: np.zeros((0, B.shape[1])) for key, B in self._ports.items()}
         self._magnitudes = dict.fromkeys(self._small, 0.0)
         self._coordinates: dict[Key, list[Array]] = {}
+        self._row_weights: dict[int, Array] = {}
         self._missed = 0.0
         self._residual_norm, self._metric = residual_norm, np.zeros((0, 0))
         self._represent(iter(self._ports.items()))
@@ -100,8 +101,17 @@ class Projection:
 
     def _uncancelled(self, term: Any, squares: Array, image: Array) -> Array:
         if isinstance(term, RowMatrix):
-            return self._team.sum((term.row_sums + term.T.row_sums) @ squares) / 2
+            if id(term) not in self._row_weights:
+                self._row_weights[id(term)] = self._dominating_diagonal(term)
+            return self._team.sum(self._row_weights[id(term)] @ squares)
         return np.sqrt(self._team.sum(np.sum(image**2, axis=0)))
+
+    def _dominating_diagonal(self, term: RowMatrix) -> Array:
+        """A d with |x|ᵀ|term||y| ≤ ‖x‖_d ‖y‖_d, fitted to the scales of the basis's norm."""
+        diagonal = self._team.join(np.abs(self.basis.product.matrix.diagonal()))
+        scales = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max()))
+        sums = (abs(side.local) @ (1 / scales) for side in (term, term.T))
+        return np.maximum(*sums) * scales[term.rows]
 
     def _record_magnitude(self, key: Key, sizes: Array) -> None:
         self._magnitudes[key] = max(self._magnitudes[key], float(sizes.max(initial=0.0)))

@@ -83,7 +83,7 @@ class TransferEstimator:
         value = value / (1 - value) if value < 0.5 else 2 * value
         if residual <= error.rounding and error.norm <= 4 * error.rounding:
             value = floor = 0.0  # The transfer function is zero to working precision.
-        elif self.best_effort and residual <= 1e-3 * error.rounding:
+        elif self.best_effort and residual <= 0.1 * error.rounding:
             value = 0.0
         return Evaluation(value, floor, system.poles, system.nodes.frequencies, profile)
 

@@ -16,19 +16,21 @@ from pbt_mpi.parallel.solver import join_columns
 from pbt_mpi.parameters.affine import Point
 from pbt_mpi.systems.system import System
 
-import os
-
-REPEATS = int(os.environ.get("REP", 4))
-_LEAST_SHIFTS = int(os.environ.get("LS", 4))
+REPEATS = 4
+_LEAST_SHIFTS = 4
 # New directions are dropped below a share of the largest that lies between these.
-_FINEST_CUT, _COARSEST_CUT = float(os.environ.get("FC", 3e-3)), 0.1
+_FINEST_CUT, _COARSEST_CUT = 3e-3, 0.1
 _ERROR_EQUATION_RANK = 12
 
 
 class Snapshots:
     """`order` is the power of the residual to which the estimate is proportional."""
 
-    def __init__(self, order: int, error_equation: bool, poll: Callable[[], None]) -> None:
+    def __init__(
+        self, order: int, parametric: bool, error_equation: bool, poll: Callable[[], None]
+    ) -> None:
+        # Small directions are better left to other parameters' snapshots, if there are any.
+        self._finest_cut = _FINEST_CUT if parametric else 1e-5
         self._order, self._error_equation, self._poll = order, error_equation, poll
 
     def start(self, system: System, projection: Projection, point: Point, certified: bool) -> None:
@@ -46,7 +48,7 @@ class Snapshots:
             low = 1 / float(np.diag(team.dot(static, system.E.apply(point, static))).max())
         projection.enrich(static, 1e-6)
         shifts = team.broadcast(spread_shifts(2 * low, high / 8, system.backend.group_count))
-        self._add(system, projection, point, ports, shifts, _FINEST_CUT / 10)
+        self._add(system, projection, point, ports, shifts, self._finest_cut / 10)
 
     def enrich(
         self,
@@ -70,7 +72,7 @@ class Snapshots:
         shifts = backend.team.on_root(lambda: aimed_shifts(*arguments, most, backend.group_count))
         if self._error_equation:
             ports = _error_equation_ports(system, projection, point, coercivity)
-        cut = float(np.clip(0.1 * excess ** (-1 / self._order), _FINEST_CUT, _COARSEST_CUT))
+        cut = float(np.clip(0.1 * excess ** (-1 / self._order), self._finest_cut, _COARSEST_CUT))
         if shifts:
             self._add(system, projection, point, ports, shifts, cut)
 

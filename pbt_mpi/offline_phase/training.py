@@ -80,7 +80,8 @@ class Training:
             estimator = gramian_estimator(self._structure, options.norm)
         selecting = name == "delta2" or options.bases == "separate"
         poll = checkpoints.stop_if_asked if checkpoints else lambda: None
-        snapshots = Snapshots(estimator.order, options.error_space == "adi", poll)
+        parametric = bool(self._domain.dimension)
+        snapshots = Snapshots(estimator.order, parametric, options.error_space == "adi", poll)
         greedy = Greedy(
             self.space, estimator, snapshots, self.state, self._report, self._save, poll
         )

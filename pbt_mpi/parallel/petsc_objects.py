@@ -36,5 +36,6 @@ def dense_view(team: Team, block: Array, size: int) -> AbstractContextManager[An
     PETSc = petsc()[0]
     sizes = ((len(block), size), (PETSc.DECIDE, block.shape[1]))
     matrix = PETSc.Mat().createDense(sizes, array=block.ravel(order="F"), comm=team.comm)
-    matrix.assemble()
+    if team.size > 1:
+        matrix.assemble()
     return owned(matrix)
