@@ -94,7 +94,7 @@ def plot(rows: list[Row], path: Path) -> None:
         axes.set_xticks(ranks, map(str, ranks))
         axes.set(xlabel="ranks", ylabel=name.replace("_", "-"), ylim=(0, None))
         axes.grid(alpha=0.3)
-        axes.legend()
+        axes.legend(loc="lower left")
     ending = path.suffix[1:].lower()
     if ending not in figure.canvas.get_supported_filetypes():
         raise InputError(f"cannot write {path}: give it an ending such as .png, .svg or .pdf")

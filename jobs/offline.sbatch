@@ -20,8 +20,15 @@ requeue() {
   fi
   exit 75
 }
-# The last call, for a step that outlasts the margin. Only that step is lost.
-trap requeue USR1
+
+# For a step that outlasts the margin. The ranks must be gone before the next run starts.
+last_call() {
+  trap '' USR1
+  kill -TERM $(jobs -p) 2>/dev/null || true
+  wait
+  requeue
+}
+trap last_call USR1
 
 limit=()
 end=$(SLURM_TIME_FORMAT=%s squeue --noheader --jobs="$SLURM_JOB_ID" --format=%e | head -n 1)

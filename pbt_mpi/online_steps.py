@@ -27,8 +27,10 @@ def example(name: str, folder: File, size: int | None = None) -> Path:
 
 
 def info(path: File) -> dict[str, Any]:
-    """Describe a model, a reduced model or a problem file. The key "kind" says which it is."""
+    """Describe a model, reduced model, checkpoint folder or problem file; "kind" says which."""
     path = Path(path)
+    if path.suffix == ".checkpoint" and path.is_dir():
+        return _describe_checkpoint(path)
     if path.suffix.lower() == ".toml":
         from pbt_mpi.files.problem_file import load_problem
 
@@ -43,6 +45,17 @@ def info(path: File) -> dict[str, Any]:
     if hdf5.read_start(path).startswith(b"\x89HDF") and hdf5.file_kind(path) != "reduced model":
         return {"kind": "model", **load_model(path).describe()}
     return {"kind": "reduced model", **load_reduced(path).summary()}
+
+
+def _describe_checkpoint(folder: Path) -> dict[str, Any]:
+    from pbt_mpi.offline_phase.checkpoints import CHECKPOINT_FORMAT
+
+    newest = max(folder.glob("step-*.h5"), default=folder / "step-0001.h5")
+    with hdf5.open_file(newest, *CHECKPOINT_FORMAT) as file:
+        state = hdf5.read_json(file, "restart")
+        facts = {key: state[key] for key in ("steps", "factorizations", "options")}
+        estimate = state["history"][-1]["estimate"] if state["history"] else None
+    return {"kind": "checkpoint", **facts, "last_estimate": estimate}
 
 
 def online(

@@ -143,7 +143,7 @@ _COMMANDS: dict[str, tuple[str, Callable[[ArgumentParser], None]]] = {
     "online": ("reduce that model at one parameter or at a table of them", _online),
     "verify": ("compare a reduced model with the full system", _verify),
     "serve": ("answer HTTP requests for reduced models", _serve),
-    "info": ("describe a model, reduced model or problem file", _info),
+    "info": ("describe a model, reduced model, checkpoint or problem file", _info),
 }
 
 

@@ -19,7 +19,7 @@ class Console:
         self._as_json = as_json
         self._quiet = quiet
         self._answered = False
-        self._output = _private_output() if as_json else sys.stdout
+        self._output = _private_output() if as_json and sys.stdout and sys.stderr else sys.stdout
 
     def text(self, text: str) -> None:
         if not self.is_root:
@@ -48,8 +48,8 @@ class Console:
             self._note(line)
 
     def failure(self, error: PbtError) -> None:
-        word = "stopped" if isinstance(error, StoppedAtCheckpoint) else "error"
-        message = f"pbt-mpi: {word}: {error}"
+        label = "" if isinstance(error, StoppedAtCheckpoint) else "error: "
+        message = f"pbt-mpi: {label}{error}"
         if os.environ.get("PBT_DEBUG", "0") not in ("", "0"):
             message = "".join(traceback.format_exception(error)) + message
         with suppress(OSError):
@@ -66,8 +66,10 @@ class Console:
                 _write(sys.stderr, line)
 
 
-def _write(stream: TextIO, text: str) -> None:
-    """One write a message, so that a launcher does not split it."""
+def _write(stream: TextIO | None, text: str) -> None:
+    """One write a message, so that a launcher does not split it. A closed stream is None."""
+    if stream is None:
+        return
     encoding = stream.encoding or "ascii"
     try:
         stream.write(text.rstrip("\n").encode(encoding, "backslashreplace").decode(encoding) + "\n")

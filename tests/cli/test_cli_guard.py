@@ -16,7 +16,7 @@ SCRIPT = Path(__file__).with_name("failing_ranks.py")
     [
         (1, "memory", "0", "free", 3, OUT_OF_MEMORY),
         (1, "bug", "0", "free", 3, "unexpected ZeroDivisionError: fault on rank 0"),
-        (3, "stop", "012", "free", 75, "stopped: fault on rank 0"),
+        (3, "stop", "012", "free", 75, "pbt-mpi: fault on rank 0"),
         (2, "numerical", "1", "free", 3, "fault on rank 1"),
         (2, "memory", "0", "stuck", 3, OUT_OF_MEMORY),
         (3, "input", "12", "stuck", 2, "fault on rank"),

@@ -33,6 +33,7 @@ def test_a_disturbed_run_resumes_on_other_ranks(
     first = run_python(SCRIPT, mishap, *offline(problem, output), ranks=ranks, status=status)
     assert len(messages(first)) == (mishap != "SIGKILL")
     assert not output.exists()
+    assert pbt_mpi.info(f"{output}.checkpoint")["steps"] >= 2
 
     second = run_cli(*offline(problem, output), "--resume", ranks=ranks_after)
     assert min(greedy_steps(second)) >= 2
