@@ -133,7 +133,10 @@ def bound_form(form: Affine, center: Point, norm: InnerProduct) -> FormBounds:
             for k, term in enumerate(terms)
             if not diagonally_dominant(term * theta[k], 0.0)
         ]
-        if np.all(theta[active] != 0) and (not unproved or test(*unproved)):
+        # Min-θ proves nothing where a coefficient vanishes, as in X₀ + μX₁ at μ = 0.
+        sampled = Point(center.domain, domain_samples(center.domain).T).weights(form)
+        away_from_zero = (sampled.T * theta > 1e-4 * theta**2).all(axis=0)
+        if np.all(away_from_zero[active]) and (not unproved or test(*unproved)):
             ends = np.array([[-_SEMIDEFINITE_MARGIN], [1 + len(terms) * _SEMIDEFINITE_MARGIN]])
             ends = ends * active / np.where(active, theta, 1.0)
             return FormBounds(coefficients, theta, ends.min(axis=0), ends.max(axis=0), *no_corners)

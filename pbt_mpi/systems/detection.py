@@ -1,30 +1,30 @@
-"""Recognising a problem's structure and examining its assumptions. All of it is collective."""
+"""Recognising a problem's structure. All of it is collective."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from pbt_mpi.arrays import Array
 from pbt_mpi.basis.inner_product import InnerProduct
 from pbt_mpi.errors import InputError
-from pbt_mpi.parallel.backend import Backend, SingularMatrix
+from pbt_mpi.parallel.backend import Backend
 from pbt_mpi.parameters.affine import Point
 from pbt_mpi.systems import cleaning, coercivity, regularity, scaling
 from pbt_mpi.systems.assembly import is_zero
 from pbt_mpi.systems.certificate import Certificate
 from pbt_mpi.systems.cleaning import submatrix
 from pbt_mpi.systems.dense_projectors import LARGEST_DENSE_SIZE
+from pbt_mpi.systems.dissipativity import NOT_DISSIPATIVE, certify
 from pbt_mpi.systems.gamma import paper_gamma, sharp_gamma
 from pbt_mpi.systems.general import DenseSystem, ProjectedSystem, with_projectors
 from pbt_mpi.systems.index1 import Index1System
 from pbt_mpi.systems.mechanical import MechanicalSystem, companion_form
 from pbt_mpi.systems.ode import GeneralOde
 from pbt_mpi.systems.stokes import StokesSystem, SymmetricMassOde
-from pbt_mpi.systems.system import Parts, Pencil, System, transposed
+from pbt_mpi.systems.system import Parts, System, transposed
 
-# Past this ratio of ‖x‖‖z‖ to Σ|x_i z_i|, rounding would swamp the transfer function.
-_WORST_IMBALANCE = 1e5
-_NOT_DISSIPATIVE = "the system is not strictly dissipative: "
+_GENERAL = "no bound is proved for general pencils"
 
 
 @dataclass
@@ -58,12 +58,11 @@ class _Detector:
 
     def first_order(self, parts: Parts) -> Structure:
         if "Pl" in parts:
-            return self._with_projectors(self._equilibrated(parts))
+            return self._with_projectors(scaling.equilibrated(parts, self.center))
         parts = self._without_dirichlet_states(parts, "EA")
         if "G" in parts:
             return self._stokes(parts)
-        rows = cleaning.occupied_rows([parts["E"]])
-        columns = cleaning.occupied_rows([transposed(parts["E"])])
+        rows, columns = _differential(parts)
         if rows.all() and columns.all():
             return self._stokes(parts)
         if rows.any() and rows.sum() == columns.sum():
@@ -92,8 +91,8 @@ class _Detector:
             if chosen:
                 settings["gamma"] = chosen
                 system = MechanicalSystem(self.backend, self.center, parts, settings)
-                if isinstance(outcome := self._certified(system), Structure):
-                    return outcome
+                if not isinstance(outcome := certify(system), str):
+                    return Structure(system, *outcome, "")
                 reason = f"with gamma = {chosen:.3g}, {outcome}"
             if gamma != "sharp":
                 raise InputError(f"gamma = {gamma} gives no dissipative form: {reason}")
@@ -111,67 +110,19 @@ class _Detector:
         parts, settings = self._symmetrized(scaled, "EA")
         kind = StokesSystem if "G" in parts else SymmetricMassOde
         system = kind(self.backend, self.center, parts, settings)
-        outcome = self._certified(system) if cleaning.is_symmetric(parts["E"]) else None
-        if isinstance(outcome, Structure):
-            return outcome
-        reason = outcome or _NOT_DISSIPATIVE + "E is not symmetric"
+        outcome = certify(system) if cleaning.is_symmetric(parts["E"]) else ""
+        if not isinstance(outcome, str):
+            return Structure(system, *outcome, "")
+        reason = outcome or NOT_DISSIPATIVE + "E is not symmetric"
         if "G" not in parts:
             return self._general(given, reason)
         if outcome and coercivity.is_definite(system.E.at(self.center), system.constraint):
             return Structure(system, system.basis_norm(False), None, reason)
         return self._general(dict(vars(system.pencil)), reason)
 
-    def _certified(self, system: StokesSystem) -> Structure | str:
-        """The certified structure, or the assumption that fails."""
-        center, norm = self.center, system.basis_norm(True)
-        mass = system.gramian_norm("energy")
-        try:
-            dissipative = all(norm.solver.definite())
-        except SingularMatrix:
-            dissipative = False
-        self._require_independent_constraints(system, norm if dissipative else None)
-        if not coercivity.is_definite(mass.matrix, system.constraint):
-            return _NOT_DISSIPATIVE + "E is not positive definite"
-        if not dissipative:
-            if coercivity.is_definite(norm.matrix * -1.0, system.constraint):
-                raise InputError(
-                    "the system is unstable: A + Aᵀ is positive definite. Check the sign of A, "
-                    "which stands on the right side of d/dt E z = A z + B u"
-                )
-            return _NOT_DISSIPATIVE + "A + Aᵀ is not negative definite"
-        if "G" not in system.parts and system.name == "ode" and self._unbalanced(system, norm):
-            return "the states are scaled so unevenly that a bound would be lost in rounding"
-        certificate = Certificate(
-            coercivity.bound_form(system.dissipation, center, norm),
-            coercivity.bound_form(system.E, center, mass),
-        )
-        for mu in coercivity.domain_samples(center.domain):
-            if not certificate.coercivity(Point(center.domain, mu)):
-                return f"strict dissipativity could not be proved at {center.domain.format(mu)}"
-        return Structure(system, norm, certificate, "")
-
-    def _require_independent_constraints(self, system: System, norm: InnerProduct | None) -> None:
-        if "G" not in system.parts:
-            return
-        with self.backend.scope() as backend:
-            if norm is None or norm.constraint is None or system.name == "mechanical":
-                G = system.parts["G"].at(self.center).on(backend)
-                norm = InnerProduct(backend, G.shape[0], None, G)
-            try:
-                regularity.require_independent_constraints(norm)
-            except SingularMatrix:
-                raise regularity.dependent_constraints() from None
-
-    def _unbalanced(self, system: System, norm: InnerProduct) -> bool:
-        team = self.backend.team
-        x, z = (_row_norms(norm.riesz(port.at(self.center))) for port in (system.B, system.Ct))
-        overlap = float(team.sum(np.sum(x * z)))
-        return 0 < _WORST_IMBALANCE * overlap < team.norm(x) * team.norm(z)
-
     def _general(self, parts: Parts, reason: str) -> Structure:
-        parts = self._equilibrated(parts)
-        rows = cleaning.occupied_rows([parts["E"]])
-        columns = cleaning.occupied_rows([transposed(parts["E"])])
+        parts = scaling.equilibrated(parts, self.center)
+        rows, columns = _differential(parts)
         if rows.all() and columns.all():
             if self._regular(parts, "E"):
                 return self._uncertified(GeneralOde, parts, reason)
@@ -189,7 +140,7 @@ class _Detector:
         if not self._regular(parts, "A"):
             raise regularity.instability(self.center, 0j)
         if parts["E"].varies or parts["A"].varies:
-            return self._uncertified(DenseSystem, parts, "no bound is proved for general pencils")
+            return self._uncertified(DenseSystem, parts, _GENERAL)
         return self._with_projectors(with_projectors(self.backend, parts))
 
     def _with_projectors(self, parts: Parts) -> Structure:
@@ -204,32 +155,11 @@ class _Detector:
                 "Pl and Pr are not the spectral projectors: E is singular on Pr's range"
             )
         self.notes.append(f"the pencil has index {system.index}")
-        return Structure(
-            system, system.basis_norm(False), None, "no bound is proved for general pencils"
-        )
+        return Structure(system, system.basis_norm(False), None, _GENERAL)
 
     def _uncertified(self, kind: type[System], parts: Parts, reason: str) -> Structure:
         system = kind(self.backend, self.center, parts, {})
         return Structure(system, system.basis_norm(False), None, reason)
-
-    def _equilibrated(self, parts: Parts) -> Parts:
-        """Scale a whole pencil, and refuse it if it is singular."""
-        center, team = self.center, self.backend.team
-        parts = scaling.equilibrate(parts, center)
-        E, A, B, Ct = (parts[name].at(center) for name in ("E", "A", "B", "Ct"))
-        # An arbitrary multiple, so that no eigenvalue is met by chance.
-        shift = 0.7390851 * scaling.typical_rate(E, A)
-        if not regularity.is_regular(E * shift + A * -1.0):
-            raise InputError("the pencil is singular: sE − A is not invertible for any s")
-        with self.backend.scope() as backend:
-            pencil = Pencil(*(parts[name] for name in ("E", "A", "B", "Ct")))
-            solver = pencil.solver(backend).factor_everywhere(pencil.weights(center, shift))
-            driven = _row_norms(solver.solve(B.dense()))
-            seen = _row_norms(E.T @ solver.solve(Ct.dense(), transposed=True))
-        overlap = float(team.sum(np.sum(driven * seen)))
-        if not 0 < 100 * overlap < team.norm(driven) * team.norm(seen):
-            return parts
-        return scaling.equilibrate(parts, center, (driven / overlap**0.5, seen / overlap**0.5))
 
     def _regular(self, parts: Parts, name: str) -> bool:
         return regularity.is_regular(parts[name].at(self.center))
@@ -252,7 +182,12 @@ class _Detector:
         return parts
 
 
-def _split(parts: Parts, rows: Any, columns: Any) -> Parts:
+def _differential(parts: Parts) -> tuple[Array, Array]:
+    """Masks of the equations and of the states that hold a derivative."""
+    return cleaning.occupied_rows([parts["E"]]), cleaning.occupied_rows([transposed(parts["E"])])
+
+
+def _split(parts: Parts, rows: Array, columns: Array) -> Parts:
     """The blocks of a pencil, by the masks of its differential equations and states."""
     return {
         "E": submatrix(parts["E"], rows, columns),
@@ -265,7 +200,3 @@ def _split(parts: Parts, rows: Any, columns: Any) -> Parts:
         "Ct": submatrix(parts["Ct"], columns, None),
         "C2t": submatrix(parts["Ct"], ~columns, None),
     }
-
-
-def _row_norms(block: Any) -> Any:
-    return np.linalg.norm(block, axis=1, keepdims=True)

@@ -57,6 +57,9 @@ class ProjectedSystem(GeneralOde):
     def finite_part(self, block: Array, dual: bool) -> Array:
         return (self.parts["Pr"].first.T if dual else self.parts["Pl"].first) @ block
 
+    def finite_states(self, block: Array) -> Array:
+        return self.parts["Pr"].first @ block
+
     def check_projectors(self, point: Point) -> None:
         """Refuse projectors that fail an identity on a random vector."""
         E, A, Pl, Pr = (self.parts[name].at(point) for name in ("E", "A", "Pl", "Pr"))

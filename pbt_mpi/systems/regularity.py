@@ -33,21 +33,24 @@ def is_regular(matrix: RowMatrix) -> bool:
         return team.norm(solution) < 1e13 * team.norm(probe)
 
 
-def require_independent_constraints(norm: InnerProduct) -> None:
-    """Gᵀx = g can be met for a random g only if G has full column rank."""
-    backend, solver, constraint = norm.backend, norm.solver, norm.constraint
-    if constraint is None:
-        return
-    wanted = backend.random(constraint.shape[1], 1)
-    reached = constraint.T @ solver.solve(wanted, source=solver.multipliers)
-    if not backend.team.norm(reached - wanted) <= 1e-6 * backend.team.norm(wanted):
-        raise dependent_constraints()
+def require_independent_constraints(G: RowMatrix, norm: InnerProduct | None) -> None:
+    """Gᵀx = g can be met for a random g only if G has full column rank.
 
-
-def dependent_constraints() -> InputError:
-    return InputError(
-        "the pencil is singular: G has dependent columns. Remove redundant constraints"
-    )
+    A `norm` that is constrained by G saves a factorisation.
+    """
+    with G.backend.scope() as backend:
+        wanted, G = backend.random(G.shape[1], 1), G.on(backend)
+        try:
+            solver = (norm or InnerProduct(backend, G.shape[0], None, G)).solver
+            defect = backend.team.norm(
+                G.T @ solver.solve(wanted, source=solver.multipliers) - wanted
+            )
+        except SingularMatrix:
+            defect = np.inf
+    if not defect <= 1e-6 * backend.team.norm(wanted):
+        raise InputError(
+            "the pencil is singular: G has dependent columns. Remove redundant constraints"
+        )
 
 
 def instability(point: Point, eigenvalue: complex, hint: str = "") -> NumericalError:
@@ -68,7 +71,7 @@ def require_stable(system: System, point: Point) -> None:
         raise instability(point, 0j) from None
 
     def inverse(block: Array) -> Array:
-        return system.solve(system.E.apply(point, block), block[:, :0])[0]
+        return system.finite_states(system.solve(system.E.apply(point, block), block[:, :0])[0])
 
     if size <= _FULL_SPECTRUM:
         reciprocals = _all_eigenvalues(backend, inverse(np.eye(size)[backend.team.rows(size)]))

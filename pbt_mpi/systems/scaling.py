@@ -1,13 +1,22 @@
 """Diagonal scalings by powers of two, which change no digit. Every function is collective."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from pbt_mpi.arrays import Array
+from pbt_mpi.errors import InputError
+from pbt_mpi.parallel.backend import SingularMatrix
 from pbt_mpi.parallel.matrix import RowMatrix
+from pbt_mpi.parallel.team import Team
 from pbt_mpi.parameters.affine import Affine, Point
-from pbt_mpi.systems.system import Parts
+from pbt_mpi.systems.regularity import is_regular
+from pbt_mpi.systems.system import Parts, Pencil
 
 _SWEEPS = 300
+# Real values of s relative to the typical rate, arbitrary so that none meets an eigenvalue.
+_PROBES = 0.7390851 * 300.0 ** -np.arange(4)
+_TOLERATED_IMBALANCE = 100
 
 
 def power_of_two(values: Array) -> Array:
@@ -44,7 +53,45 @@ def typical_rate(E: RowMatrix, A: RowMatrix) -> float:
     return (A.largest() or 1.0) / (E.largest() or 1.0)
 
 
-def equilibrate(parts: Parts, center: Point, responses: tuple[Array, Array] | None = None) -> Parts:
+def equilibrated(parts: Parts, center: Point) -> Parts:
+    """Scale a whole pencil, and refuse it if it is singular."""
+    parts = _sweep(parts, center)
+    E, A = (parts[name].at(center) for name in "EA")
+    if not any(is_regular(E * s + A * -1.0) for s in _PROBES * typical_rate(E, A)):
+        raise InputError("the pencil is singular: sE − A is not invertible for any s")
+    team, (driven, seen) = A.backend.team, state_sizes(parts, center)
+    if imbalance(team, driven, seen) <= _TOLERATED_IMBALANCE:
+        return parts
+    unit = float(team.sum(np.sum(driven * seen))) ** 0.5
+    return _sweep(parts, center, (driven / unit, seen / unit))
+
+
+def state_sizes(parts: Parts, center: Point) -> tuple[Array, Array]:
+    """Roughly the roots of both Gramians' diagonals: how far each state is driven and seen."""
+    pencil = Pencil(*(parts[name] for name in ("E", "A", "B", "Ct")))
+    E, A, B, Ct = (form.at(center) for form in vars(pencil).values())
+    driven = seen = np.zeros((A.local.shape[0], 1))
+    with A.backend.scope() as backend:
+        solver = pencil.solver(backend)
+        for s in _PROBES * typical_rate(E, A):
+            with suppress(SingularMatrix):
+                solver.factor_everywhere(pencil.weights(center, s))
+                x, z = solver.solve(B.dense()), E.T @ solver.solve(Ct.dense(), transposed=True)
+                driven, seen = driven + s * row_norms(x) ** 2, seen + s * row_norms(z) ** 2
+    return np.sqrt(driven), np.sqrt(seen)
+
+
+def imbalance(team: Team, driven: Array, seen: Array) -> float:
+    """The factor by which ‖driven‖‖seen‖ exceeds its least value over all scalings."""
+    overlap = float(team.sum(np.sum(driven * seen)))
+    return team.norm(driven) * team.norm(seen) / overlap if overlap else 1.0
+
+
+def row_norms(block: Array) -> Array:
+    return np.linalg.norm(block, axis=1, keepdims=True)
+
+
+def _sweep(parts: Parts, center: Point, responses: tuple[Array, Array] | None = None) -> Parts:
     """Scale rows and columns of a whole pencil so that |A| + ω|E| is nearly doubly stochastic.
 
     `responses` are the local sizes of each state when driven by the inputs and when seen from

@@ -20,7 +20,6 @@ from pbt_mpi.systems.system import BlockLayout, Pencil, System, transposed
 
 class StokesSystem(System):
     name = "stokes"
-    has_energy = True
 
     @property
     def moving(self) -> bool:

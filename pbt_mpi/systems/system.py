@@ -43,8 +43,6 @@ class System:
     """
 
     name: ClassVar[str]
-    # Whether E and A are sparse with E symmetric, so that dissipativity can be examined.
-    has_energy: ClassVar[bool] = False
 
     def __init__(
         self, backend: Backend, center: Point, parts: Parts, settings: dict[str, Any]
@@ -124,6 +122,10 @@ class System:
 
     def finite_part(self, block: Array, dual: bool) -> Array:
         """Π_l block, or Π_rᵀ block, for vectors of the whole `pencil` of a frozen system."""
+        return block
+
+    def finite_states(self, block: Array) -> Array:
+        """States of a frozen system, without those that stand in for infinite eigenvalues."""
         return block
 
     def spectral_radius(self, point: Point) -> float:

@@ -1,0 +1,114 @@
+"""Public benchmark systems against their published or densely computed figures."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+import pbt_mpi
+from pbt_mpi import NumericalError, Problem
+
+SHARED = Path(__file__).resolve().parents[3] / "shared"
+pytestmark = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared is absent")
+
+
+def matrices(name):
+    return scipy.io.loadmat(SHARED / "data" / f"{name}.mat")
+
+
+def require_reference(reduced, name, accuracy=1e-6):
+    reference = json.loads((SHARED / "data" / "reference.json").read_text())[name]
+    np.testing.assert_allclose(reduced.hsv[:6], reference["hsv"], rtol=accuracy)
+    return reference
+
+
+def errors(reduced, E, A, B, C, frequencies):
+    B = sp.csc_matrix(B).toarray().astype(complex)
+    exact = np.array([C @ splu(sp.csc_matrix(1j * w * E - A)).solve(B) for w in frequencies])
+    found = reduced.transfer_function(1j * frequencies).reshape(exact.shape)
+    return np.linalg.norm(found - exact, 2, axis=(1, 2))
+
+
+@pytest.mark.parametrize("name", ["building", "pde", "cdplayer"])
+def test_slicot_models_match_their_hsv(name):
+    data, reduced = matrices(name), pbt_mpi.reduce(SHARED / "data" / f"{name}.mat")
+    hsv = np.sort(data["hsv"].ravel())[::-1]
+    count = np.count_nonzero(hsv > 1e-5 * hsv[0])
+    np.testing.assert_allclose(reduced.hsv[:count], hsv[:count], rtol=1e-4)
+    assert reduced.certified == (name != "building")
+    A, frequencies = data["A"].astype(float), np.geomspace(0.1, 1e5, 100)
+    error = errors(reduced, sp.eye(A.shape[0]), A, data["B"], data["C"], frequencies)
+    assert error.max() <= reduced.error_bound < 1e-5 * hsv[0]
+
+
+@pytest.mark.parametrize("form", ["projectors", "pencil", "mechanical"])
+def test_g600(form):
+    data = matrices("g600")
+    problem = SHARED / "problems" / "g600.toml"
+    if form == "pencil":
+        problem = Problem.system(**{key: data[key] for key in "EABC"})
+    if form == "mechanical":
+        n = data["M"].shape[0]
+        B, C = sp.csr_matrix(data["B"])[n : 2 * n], sp.csr_matrix(data["C"])[:, :n]
+        problem = Problem.mechanical(
+            M=data["M"], D=-data["D"], K=-data["K"], G=data["G"].T, B=B, C=C
+        )
+    reduced = pbt_mpi.reduce(problem)
+    assert reduced.order == require_reference(reduced, "g600")["count_above_1e_8"]
+    assert reduced.algebraic_states == 0
+    assert reduced.certified == (form == "mechanical")
+    error = errors(reduced, *(data[key] for key in "EABC"), np.geomspace(1e-3, 1e2, 20))
+    assert error.max() <= reduced.error_bound < 1e-6
+
+
+def test_bips98():
+    reduced = pbt_mpi.reduce(SHARED / "problems" / "bips98.toml", [0.05], rtol=1e-6)
+    assert reduced.details["structure"] == "index 1"
+    require_reference(reduced, "bips98_606", 1e-5)
+
+
+def test_bips98_through_a_model_file(tmp_path):
+    problem, data = SHARED / "problems" / "bips98.toml", matrices("bips98_606")
+    pbt_mpi.offline(problem, tmp_path / "model.h5", tolerance=1e-3, test_points=3)
+    model = pbt_mpi.load_model(tmp_path / "model.h5")
+    require_reference(model.reduce([0.05]), "bips98_606", 1e-3)
+    reduced, E = model.reduce([0.08]), data["E"]
+    error = errors(
+        reduced, E, data["A"] - 0.08 * E, data["b"], data["c"], np.geomspace(0.1, 50, 12)
+    )
+    assert error.max() <= reduced.error_bound
+    assert not reduced.certified
+
+
+def test_unshifted_bips98_is_unstable():
+    with pytest.raises(NumericalError, match=r"unstable.*\+0\.0029"):
+        pbt_mpi.reduce(SHARED / "data" / "bips98_606.mat")
+
+
+def test_mna_is_refused_with_the_cause():
+    data = matrices("MNA_1")
+    with pytest.raises(NumericalError, match="double precision"):
+        pbt_mpi.reduce(Problem.system(E=data["E"], A=data["A"], B=data["B"], C=data["B"].T))
+
+
+def test_improper_stokes(tmp_path):
+    problem = pbt_mpi.load_problem(pbt_mpi.example("stokes-improper", tmp_path))
+    model, shares = (
+        pbt_mpi.offline(problem, tmp_path / "m.h5", tolerance=1e-9),
+        problem.read_share(0, 1),
+    )
+    for mu in (1.28, 0.65):
+        reduced = model.reduce([mu])
+        reference = require_reference(reduced, f"stokes41_improper_{mu}")
+        assert reduced.algebraic_states == 2
+        markov = np.ravel(reduced.markov_parameters())
+        np.testing.assert_allclose(markov, [reference["M0"], reference["M1"]], rtol=1e-9)
+        at = {k: sum(c(np.array([mu])) * X for c, X in terms) for k, terms in shares.items()}
+        A = sp.bmat([[at["A"], at["G"]], [at["G"].T, None]])
+        E = sp.diags((np.arange(A.shape[0]) < at["A"].shape[0]) * 1.0)
+        B, C = sp.vstack([at["B"], at["B2"]]), sp.hstack([at["C"], at["C2"]])
+        assert errors(reduced, E, A, B, C, np.geomspace(1e-4, 1e6, 11)).max() < 1e-5
