@@ -61,7 +61,8 @@ def reduce(
         cap = float("inf") if max_error is None else max_error / 20 / tolerance
         model = Training(prepared, Options(), progress).run(tolerance, cap)
         reduced = team.on_root(lambda: model.reduce(**vars(truncation)))
-        facts = {key: model.describe()[key] for key in ("structure", "notes", "factorizations")}
+        keys = ("structure", "notes", "factorizations", "workspace_retries")
+        facts = {key: model.describe()[key] for key in keys}
         facts["timings"] = team.broadcast(backend.stopwatch.timings())
         names = problem.domain.names
         reduced = replace(reduced, mu=point, parameter_names=names, details=reduced.details | facts)

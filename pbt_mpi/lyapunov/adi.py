@@ -51,8 +51,8 @@ def adi(
             system.factor(point, batch)
         except SingularMatrix as error:
             raise NumericalError(
-                f"A + pE cannot be factored for p = {batch[0]:.3g} at "
-                f"{point.domain.format(point.mu)}: the system is unstable or singular there"
+                f"ADI failed with the shift p = {batch[0]:.3g} at "
+                f"{point.domain.format(point.mu)}, where the system may be unstable: {error}"
             ) from error
         system.backend.stopwatch.counts["factorizations"] += len(batch)
         to_factor, to_residual, batch_rates = _step_weights(batch)

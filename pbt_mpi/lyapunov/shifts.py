@@ -17,7 +17,7 @@ def spread_shifts(low: float, high: float, multiple: int) -> list[complex]:
 
 
 def aimed_shifts(
-    poles: Array, frequencies: Array, profile: Array, power: float, most: int, multiple: int
+    poles: Array, frequencies: Array, profile: Array, power: float, least: int, most: int
 ) -> list[complex]:
     """Weighted Leja points for an error `profile` that is at most 1 where it is good enough.
 
@@ -30,9 +30,7 @@ def aimed_shifts(
         resonant, 1j * frequencies - distances, -np.maximum(distances, frequencies)
     )
     weights, shifts = profile.copy(), list[complex]()
-    while len(shifts) < -(-most // multiple) * multiple and weights.max() > 0:
-        if shifts and weights.max() <= 1 and len(shifts) % multiple == 0:
-            break
+    while len(shifts) < most and weights.max() > (len(shifts) >= least):
         shifts.append(complex(candidates[np.argmax(weights)]))
         for p in {shifts[-1], shifts[-1].conjugate()}:
             damping = np.abs((candidates - p) / (candidates + p.conjugate()))

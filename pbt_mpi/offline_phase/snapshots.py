@@ -16,8 +16,9 @@ from pbt_mpi.parallel.solver import join_columns
 from pbt_mpi.parameters.affine import Point
 from pbt_mpi.systems.system import System
 
-REPEATS = 4
-_LEAST_SHIFTS = 4
+# How often a factorisation is used, and how many a step makes if there are no resonances.
+_REPEATS = 4
+_SHIFTS_PER_STEP = 4
 # New directions are dropped below a share of the largest that lies between these.
 _FINEST_CUT, _COARSEST_CUT = 3e-3, 0.1
 _ERROR_EQUATION_RANK = 12
@@ -48,7 +49,7 @@ class Snapshots:
             low = 1 / float(np.diag(team.dot(static, system.E.apply(point, static))).max())
         projection.enrich(static, 1e-6)
         shifts = team.broadcast(spread_shifts(2 * low, high / 8, system.backend.group_count))
-        self._add(system, projection, point, ports, shifts, self._finest_cut / 10)
+        self._add(system, projection, point, ports, shifts, _REPEATS, self._finest_cut / 10)
 
     def enrich(
         self,
@@ -61,20 +62,31 @@ class Snapshots:
     ) -> None:
         """Collective. `excess` is the factor by which the estimate must still fall."""
         ports = system.B.at(point), system.Ct.at(point)
-        most = _LEAST_SHIFTS
-        if np.any(np.abs(evaluation.poles.imag) > 2 * np.abs(evaluation.poles.real)):
-            # Each resonance wants a shift of its own, so let the basis grow by half.
-            per_shift = 2 * REPEATS * sum(port.shape[1] for port in ports)
-            most = max(most, len(evaluation.poles) // per_shift)
-        profile = evaluation.profile * (2 * excess / (evaluation.profile.max() or 1.0))
-        arguments = evaluation.poles, evaluation.frequencies, profile, self._order * REPEATS
-        backend = system.backend
-        shifts = backend.team.on_root(lambda: aimed_shifts(*arguments, most, backend.group_count))
+        port_count, groups = sum(port.shape[1] for port in ports), system.backend.group_count
+        shifts, repeats = system.backend.team.on_root(
+            lambda: self._plan(evaluation, excess, port_count, groups)
+        )
         if self._error_equation:
             ports = _error_equation_ports(system, projection, point, coercivity)
         cut = float(np.clip(0.1 * excess ** (-1 / self._order), self._finest_cut, _COARSEST_CUT))
         if shifts:
-            self._add(system, projection, point, ports, shifts, cut)
+            self._add(system, projection, point, ports, shifts, repeats, cut)
+
+    def _plan(
+        self, evaluation: Evaluation, excess: float, port_count: int, groups: int
+    ) -> tuple[list[complex], int]:
+        """The shifts, and how often to use each."""
+        poles, most = evaluation.poles, _SHIFTS_PER_STEP
+        if np.any(np.abs(poles.imag) > 2 * np.abs(poles.real)):
+            # Each resonance wants a shift of its own, so let the basis double.
+            most = max(most, len(poles) // (2 * _REPEATS * port_count))
+        profile = evaluation.profile * (2 * excess / (evaluation.profile.max() or 1.0))
+        target = poles, evaluation.frequencies, profile
+        needed = len(aimed_shifts(*target, self._order * _REPEATS, 1, most))
+        # Idle groups take further shifts, which are then used less often.
+        count = max(-(-needed // groups) * groups, 1)
+        repeats = max(2, -(-needed * _REPEATS // count))
+        return aimed_shifts(*target, self._order * repeats, count, count), repeats
 
     def _add(
         self,
@@ -83,11 +95,12 @@ class Snapshots:
         point: Point,
         ports: tuple[Array, Array],
         shifts: list[complex],
+        repeats: int,
         cut: float,
     ) -> None:
         with system.backend.stopwatch.phase("adi"):
             blocks = []
-            for factor in adi(system, point, ports, shifts, REPEATS, self._poll):
+            for factor in adi(system, point, ports, shifts, repeats, self._poll):
                 # The transfer function responds to the states x(p), a Gramian to √(−2p) x(p).
                 block = factor.Z / np.sqrt(factor.rates) if self._order == 2 else factor.Z
                 size = np.linalg.norm(projection.basis.product.column_norms(block))

@@ -140,6 +140,7 @@ class Training:
             "test_points": len(self.state.points),
             "factorizations": stopwatch.counts["factorizations"],
             "auxiliary_factorizations": stopwatch.counts["auxiliary_factorizations"],
+            "workspace_retries": int(team.max(stopwatch.counts["workspace_retries"])),
             "ranks": team.size,
             "groups": self._backend.group_count,
             "timings": team.broadcast(stopwatch.timings()),

@@ -73,7 +73,7 @@ class PetscBackend(Backend):
         return sp.csr_matrix((values, indices, pointers), (left.local.shape[0], right.shape[1]))
 
     def factorization(self, symmetric: bool, prefix: str, chain_like: bool) -> Factorization:
-        solver = KspFactorization(self.group, symmetric, prefix, chain_like)
+        solver = KspFactorization(self, symmetric, prefix, chain_like)
         return self._owned.enter_context(owned(solver))
 
     def columns(self, size: int) -> Columns:

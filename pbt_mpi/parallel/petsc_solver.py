@@ -7,10 +7,9 @@ import scipy.sparse as sp
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.errors import OUT_OF_MEMORY, InputError, NumericalError
-from pbt_mpi.parallel.backend import Factorization, SingularMatrix
+from pbt_mpi.parallel.backend import Backend, Factorization, SingularMatrix
 from pbt_mpi.parallel.libraries import petsc
 from pbt_mpi.parallel.petsc_objects import csr_arrays, dense_view, owned, sparse_matrix
-from pbt_mpi.parallel.team import Team
 
 _MUMPS_CONTROLS = {
     7: 2,  # AMF ordering: a tenth of the default's fill on saddle-point matrices
@@ -27,12 +26,12 @@ _MOST_RETRIES = 8
 
 
 class KspFactorization(Factorization):
-    """Every method is collective on `team`."""
+    """Every method is collective on the backend's group."""
 
-    def __init__(self, team: Team, symmetric: bool, prefix: str, chain_like: bool) -> None:
+    def __init__(self, backend: Backend, symmetric: bool, prefix: str, chain_like: bool) -> None:
         super().__init__(symmetric)
-        self._chain_like = chain_like and team.size == 1
-        self._team, self._prefix = team, prefix
+        self._chain_like = chain_like and backend.group.size == 1
+        self._team, self._prefix, self._counts = backend.group, prefix, backend.stopwatch.counts
         self._ksp: Any = None
         self._direct: Any = None
         self._mumps = False
@@ -134,6 +133,7 @@ class KspFactorization(Factorization):
             if status not in _WORKSPACE_TOO_SMALL or not retries_left:
                 break
             # PETSc does not factor again after a failure, so start over, with more room.
+            self._counts["workspace_retries"] += 1
             self._spare_workspace = 4 * max(self._direct.getMumpsIcntl(14), 20)
             self.destroy()
             self._create(rows)
