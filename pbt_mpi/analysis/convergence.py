@@ -28,7 +28,8 @@ from pbt_mpi.parameters.affine import Point
 from pbt_mpi.systems.detection import Structure
 
 _SIZES = 8
-_REFERENCE_STEPS = 12
+# Each of at most so many steps aims to lower Δ1 by this factor.
+_REFERENCE_STEPS, _STEP_GAIN = 12, 30.0
 # The reference is done when its Δ1 is this share of the stored basis's error.
 _REFERENCE_SHARE = 1e-2
 _GRAMIANS = {"controllability": False, "observability": True}
@@ -99,10 +100,15 @@ def _grow_reference(space: FixedSpace, estimator: GramianEstimator, point: Point
     evaluation, error = _on_case(space, point, estimator), 0.0
     bounds = {stored: evaluation.value}
     for _ in range(_REFERENCE_STEPS):
-        if evaluation.value <= max(_REFERENCE_SHARE * error, 2 * evaluation.floor):
+        # With the reference as its error space, Δ2 would be compared with itself.
+        beyond_error_space = sum(bound <= error for bound in bounds.values()) > 1
+        converged = beyond_error_space and evaluation.value <= _REFERENCE_SHARE * error
+        if converged or evaluation.value <= 2 * evaluation.floor:
             break
         with space.growing_at(point) as (system, projection):
-            snapshots.enrich(system, projection, point, evaluation, 1e4, space.coercivity(point))
+            snapshots.enrich(
+                system, projection, point, evaluation, _STEP_GAIN, space.coercivity(point)
+            )
         if space.basis.count in bounds:
             break
         evaluation, error = _on_case(space, point, examine)

@@ -41,7 +41,9 @@ class Report:
                 np.savetxt(scratch, rows, "%.17g", ",", header=",".join(columns), comments="")
         figures = self._figures() if can_plot() else {}
         for name, figure in figures.items():
-            figure.suptitle(self.title, wrap=True)
+            figure.suptitle(
+                "all test parameters" if name == "greedy.png" else self.title, wrap=True
+            )
             with atomic_path(folder / name) as scratch:
                 figure.savefig(scratch, format="png", dpi=110)
         for name in set(FILES) - {*tables, *figures}:

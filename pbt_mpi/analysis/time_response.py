@@ -20,7 +20,7 @@ from pbt_mpi.parameters.expression import Expression
 from pbt_mpi.systems.system import System
 
 # Not a round number, so that no usual period fits a step.
-_FIRST_STEPS, _MOST_STEPS = 251, 4016
+_FIRST_STEPS, _MOST_STEPS = 127, 4064
 _STEP_TOLERANCE = 1e-6
 
 _NODES = np.array([0.4 - 0.1 * np.sqrt(6), 0.4 + 0.1 * np.sqrt(6), 1.0])
