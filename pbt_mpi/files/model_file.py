@@ -42,8 +42,8 @@ def write_model(file: h5py.File, model: ParametricModel) -> None:
         write_json(file, "system/facts", {key: getattr(system, key) for key in keys})
         _write_forms(file, "system/parts", system.parts)
     part = model._algebraic
-    keys = ("method", "degree", "accuracy", "improper_hsv")
-    write_json(file, "algebraic/facts", {key: getattr(part, key) for key in keys})
+    facts = ("method", "degree", "accuracy", "improper_hsv")
+    write_json(file, "algebraic/facts", {key: getattr(part, key) for key in facts})
     write_array(file, "algebraic/frequencies", part.frequencies)
     _write_forms(file, "algebraic/feedthrough", {"D": part.feedthrough})
     if part.markov is not None:
@@ -66,7 +66,9 @@ def load_model(path: str | os.PathLike[str]) -> ParametricModel:
             forms = [
                 _read_forms(file, f"galerkin/{n}") for n in ("matrices", "residuals", "magnitudes")
             ]
-            galerkin = AffineGalerkin(*forms, **read_json(file, "galerkin/rounding"))
+            rounding = read_json(file, "galerkin/rounding")
+            unit, slack = float(rounding["unit"]), float(rounding["slack"])
+            galerkin = AffineGalerkin(forms[0], forms[1], forms[2], unit, slack)
         else:
             basis = read_array(file, "basis", (description["basis_size"], None)).T
         algebraic = _read_algebraic(file)

@@ -83,7 +83,7 @@ class Checkpoints:
         """A run makes one step at least, so that a requeued job cannot loop for ever."""
         if self._advanced and self._team.any(self._should_stop()):
             raise StoppedAtCheckpoint(
-                f"stopped on request or at the time limit; continue {self._model_path} with --resume"
+                f"stopped on request or at the time limit; --resume continues {self._model_path}"
             )
 
     def finish(self, model: ParametricModel, space: FixedSpace, state: GreedyState) -> None:

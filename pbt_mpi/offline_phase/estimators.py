@@ -49,8 +49,9 @@ class Evaluation:
 
 
 class Estimator(Protocol):
-    # The power of the residual to which the estimate is proportional.
-    order: int
+    @property
+    def order(self) -> int:
+        """The power of the residual to which the estimate is proportional."""
 
     def __call__(self, case: Case) -> Evaluation: ...
 

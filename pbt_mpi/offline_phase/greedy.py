@@ -152,9 +152,10 @@ class Greedy:
             raise self._stalled(worst, tolerance, "rounding allows no less for this system")
         if out_of_steps:
             raise self._stalled(worst, tolerance, "max_steps is used up")
-        if len(visits) > _PATIENCE and min(visits[-_PATIENCE:]) > min(visits[:-_PATIENCE]) / 2:
-            if worst.value < 1e-2 or len(visits) > 3 * _PATIENCE:
-                raise self._stalled(worst, tolerance, "ADI does not converge")
+        # While resonances are still being found, a large estimate need not fall.
+        patience = _PATIENCE if worst.value < 1e-2 else 3 * _PATIENCE
+        if len(visits) > patience and min(visits[-patience:]) > min(visits[:-patience]) / 2:
+            raise self._stalled(worst, tolerance, "ADI does not converge")
 
     def _stalled(self, worst: Evaluation, tolerance: float, cause: str) -> NumericalError:
         hint = ". The system may be unstable" if np.any(worst.poles.real >= 0) else ""

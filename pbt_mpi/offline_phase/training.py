@@ -87,7 +87,7 @@ class Training:
         )
         target = tolerance / _ERROR_SPACE_MARGIN if selecting else tolerance
         estimate = greedy.run(target, options.max_steps, options.seed)
-        joint, spaces = np.eye(self.space.basis.count), []
+        joint, spaces = np.eye(self.space.basis.count), list[Array]()
         if selecting and isinstance(estimator, GramianEstimator) and len(joint):
             joint, spaces, estimate = self._select(estimator, tolerance)
         if name != "transfer":

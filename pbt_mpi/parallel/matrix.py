@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -46,7 +47,7 @@ class RowMatrix:
         """Collective. The sum of all ranks' entries, wherever they lie."""
         team = backend.team
         offsets = row_offsets(shape[0], team.size)
-        targets = list(zip(offsets[:-1], offsets[1:], strict=True))
+        targets = list(pairwise(offsets))
         rows, columns, values = route_entries(team, entries, targets)
         low, high = targets[team.rank]
         local = sp.csr_matrix((values, (rows - low, columns)), (high - low, shape[1]))

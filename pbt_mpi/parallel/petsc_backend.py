@@ -36,9 +36,11 @@ def open_backend(comm: Any = None, groups: int | None = None) -> Iterator["Petsc
     group = private.Split(own_group, comm.rank)
     # Ranks are meant to fill the cores, so BLAS gets one thread unless the user says otherwise.
     chosen = any(name in os.environ for name in _THREAD_VARIABLES)
-    with nullcontext() if chosen else threadpool_limits(1):
-        with PetscBackend(Team(private), Team(group), groups).scope() as backend:
-            yield backend
+    with (
+        nullcontext() if chosen else threadpool_limits(1),
+        PetscBackend(Team(private), Team(group), groups).scope() as backend,
+    ):
+        yield backend
     for finished in (group, private):
         PETSc.garbage_cleanup(finished)
         finished.Free()

@@ -22,7 +22,7 @@ class Span(NamedTuple):
     """The rows of the whole system that a distributed block stands for."""
 
     start: int
-    count: int
+    size: int
 
 
 class FamilySolver:
@@ -43,8 +43,8 @@ class FamilySolver:
         self.backend, self._team = backend, backend.team
         self.width = backend.group_count
         self.states = Span(0, terms[0].shape[0])
-        self.multipliers = Span(self.states.count, constraint.shape[1] if constraint else 0)
-        size = self.states.count + self.multipliers.count
+        self.multipliers = Span(self.states.size, constraint.shape[1] if constraint else 0)
+        size = self.states.size + self.multipliers.size
         members = row_offsets(self._team.size, self.width)
         self._group_of = np.repeat(np.arange(self.width), np.diff(members))
         self._own_group = int(self._group_of[self._team.rank])
@@ -57,7 +57,7 @@ class FamilySolver:
         self._term_sizes = np.array([term.largest() for term in terms])
         self._constraint_size = 0.0
         if constraint is not None:
-            rows, columns, values = constraint.entries(0, self.states.count)
+            rows, columns, values = constraint.entries(0, self.states.size)
             entries.append((np.r_[rows, columns], np.r_[columns, rows], np.r_[values, values]))
             self._constraint_size = constraint.largest()
         symmetric = all(term.symmetric for term in terms)
@@ -93,7 +93,7 @@ class FamilySolver:
         count = len(self._border_weights)
         pivots = self._team.allgather(self._in_groups(count, self._local.negative_pivots))
         leaders = np.searchsorted(self._group_of, np.arange(count))
-        return [pivots[leader] == self.multipliers.count for leader in leaders]
+        return [pivots[leader] == self.multipliers.size for leader in leaders]
 
     def solve_each(
         self,
@@ -150,7 +150,7 @@ class FamilySolver:
         return pattern, sp.csc_matrix((values, places, ends), (len(unique), len(terms)))
 
     def _to_groups(self, blocks: Sequence[Array], span: Span) -> Array:
-        starts, ends = _ends(span.start + row_offsets(span.count, self._team.size))
+        starts, ends = _ends(span.start + row_offsets(span.size, self._team.size))
         rank = self._team.rank
         parcels = [
             _overlap(blocks[group], starts[rank], *target) if group < len(blocks) else None
@@ -165,7 +165,7 @@ class FamilySolver:
         return right_side
 
     def _from_groups(self, solution: Array | None, span: Span, active: int) -> list[Array]:
-        starts, ends = _ends(span.start + row_offsets(span.count, self._team.size))
+        starts, ends = _ends(span.start + row_offsets(span.size, self._team.size))
         low = self._targets[self._team.rank][0]
         received = self._team.exchange(
             [
