@@ -9,6 +9,7 @@ from pbt_mpi.arrays import Array
 from pbt_mpi.basis.projection import Projection
 from pbt_mpi.parallel.solver import join_columns
 from pbt_mpi.parameters.affine import Point
+from pbt_mpi.systems.regularity import require_independent_constraints, same_structure
 from pbt_mpi.systems.system import System
 
 
@@ -21,9 +22,11 @@ def frozen_projection(
     gramian_norm: str | None = None,
 ) -> Iterator[tuple[System, Projection, Array]]:
     """Collective. The system at `point`, its projection, and V's coordinates in V(μ)."""
-    with system.backend.scope() as backend:
+    with system.backend.scope() as backend, same_structure(point):
         frozen = system.frozen(point, backend)
         norm = frozen.basis_norm(dissipative)
+        if frozen.constraint is not None:
+            require_independent_constraints(frozen.constraint, norm)
         residual_norm = frozen.gramian_norm(gramian_norm) if gramian_norm else None
         projection = Projection(frozen, norm, residual_norm)
         coordinates = np.zeros((0, 0))

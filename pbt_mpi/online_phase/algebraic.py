@@ -40,7 +40,10 @@ class Woodbury:
 
 @dataclass(frozen=True)
 class AlgebraicPart:
-    """Evaluates the first that is set: `markov`, `woodbury`, or `method` on the full system."""
+    """Evaluates the first that is set: `markov`, `woodbury`, or `method` on the full system.
+
+    `frequencies` are those of `woodbury`, and otherwise multiples of the spectral radius.
+    """
 
     method: str
     feedthrough: Affine
@@ -78,9 +81,9 @@ class AlgebraicPart:
         if forms is None and frozen is not None:
             if self.method == "smith":
                 return smith_polynomial(frozen)
-            if self.method == "sampling":
-                samples = full_response(frozen, point, self.frequencies)
-                return fit_samples(self.frequencies, samples, self.degree)
+            if self.sampled:
+                omega = self.frequencies * frozen.spectral_radius(point)
+                return fit_samples(omega, full_response(frozen, point, omega), self.degree)
             forms = frozen.closed_form()
         forms = forms or []
         accuracy = self.accuracy or [

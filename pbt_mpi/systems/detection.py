@@ -3,8 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from pbt_mpi.arrays import Array
 from pbt_mpi.basis.inner_product import InnerProduct
 from pbt_mpi.errors import InputError
@@ -44,9 +42,8 @@ def detect(backend: Backend, center: Point, parts: Parts, gamma: Any = None) -> 
     structure = detector.mechanical(parts, gamma) if "M" in parts else detector.first_order(parts)
     structure.notes = detector.notes
     if structure.certificate is None:
-        corners = center.domain.corners(8, np.random.default_rng(0)) if len(center.mu) else []
-        for point in [center, *(Point(center.domain, mu) for mu in corners)]:
-            with backend.scope() as inner:
+        for point in regularity.probe_points(center):
+            with backend.scope() as inner, regularity.same_structure(point):
                 regularity.require_stable(structure.system.frozen(point, inner), point)
     return structure
 
@@ -94,9 +91,15 @@ class _Detector:
                 if not isinstance(outcome := certify(system), str):
                     return Structure(system, *outcome, "")
                 reason = f"with gamma = {chosen:.3g}, {outcome}"
+            M, K = (parts[name].at(self.center) for name in "MK")
+            if coercivity.is_definite(K * -1.0, None) and coercivity.is_definite(M, None):
+                raise InputError(
+                    "the system is unstable: K is negative definite. Check the signs of K and D, "
+                    "which stand on the left side of M x'' + D x' + K x = B u"
+                )
             if gamma != "sharp":
                 raise InputError(f"gamma = {gamma} gives no dissipative form: {reason}")
-        structure = self.first_order(companion_form(self.backend, parts))
+        structure = self.first_order(companion_form(parts, self.center))
         if structure.certificate is None:
             structure.reason = reason
         return structure
@@ -145,16 +148,15 @@ class _Detector:
 
     def _with_projectors(self, parts: Parts) -> Structure:
         system = ProjectedSystem(self.backend, self.center, parts, {})
-        domain = self.center.domain
-        for mu in [self.center.mu, *coercivity.domain_samples(domain, 4)[-8:]]:
-            system.check_projectors(Point(domain, mu))
+        for point in regularity.probe_points(self.center):
+            system.check_projectors(point)
         if not self._regular(parts, "A"):
             raise regularity.instability(self.center, 0j)
         if not regularity.is_regular(system.regularized_mass.at(self.center)):
             raise InputError(
                 "Pl and Pr are not the spectral projectors: E is singular on Pr's range"
             )
-        self.notes.append(f"the pencil has index {system.index}")
+        self.notes.append(f"the pencil has index {system.degree + 1}")
         return Structure(system, system.basis_norm(False), None, _GENERAL)
 
     def _uncertified(self, kind: type[System], parts: Parts, reason: str) -> Structure:

@@ -11,11 +11,12 @@ import numpy as np
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.errors import InputError
-from pbt_mpi.parallel.backend import Backend
+from pbt_mpi.parallel.backend import Backend, SingularMatrix
 from pbt_mpi.parallel.matrix import RowMatrix
 from pbt_mpi.parameters.affine import Affine, Point
 from pbt_mpi.systems.dense_projectors import spectral_projectors
-from pbt_mpi.systems.ode import GeneralOde, inverse
+from pbt_mpi.systems.ode import GeneralOde, Implicit, inverse
+from pbt_mpi.systems.regularity import instability, probe_points
 from pbt_mpi.systems.system import Pencil, System
 
 HIGHEST_INDEX = 8
@@ -25,15 +26,24 @@ _PROJECTOR_TOLERANCE = 1e-8
 class ProjectedSystem(GeneralOde):
     name = "general"
 
-    @property
-    def degree(self) -> int:
-        return self.index - 1
-
     @cached_property
-    def index(self) -> int:
-        """The nilpotency index of A⁻¹E on the complement of Π_r, at the centre."""
-        E, A, Pl = (self.parts[name].at(self.center) for name in ("E", "A", "Pl"))
-        solve, norm = inverse(self.backend, A), self.backend.team.norm
+    def degree(self) -> int:
+        varies = self.parts["E"].varies or self.parts["A"].varies
+        return (
+            max(map(self._index, probe_points(self.center)[-2:] if varies else [self.center])) - 1
+        )
+
+    def _index(self, point: Point) -> int:
+        """The nilpotency index of A⁻¹E on the complement of Π_r."""
+        with self.backend.scope() as backend:
+            E, A, Pl = (self.parts[name].at(point).on(backend) for name in ("E", "A", "Pl"))
+            try:
+                return self._nilpotency(E, inverse(backend, A), Pl)
+            except SingularMatrix:
+                raise instability(point, 0j) from None
+
+    def _nilpotency(self, E: RowMatrix, solve: Implicit, Pl: RowMatrix) -> int:
+        norm = self.backend.team.norm
         image = self.backend.random(self.size, 1)
         size = norm(image)
         for index in range(HIGHEST_INDEX + 1):

@@ -13,10 +13,10 @@ from functools import cached_property
 import numpy as np
 
 from pbt_mpi.arrays import Array
-from pbt_mpi.parallel.backend import Backend
 from pbt_mpi.parallel.matrix import RowMatrix
 from pbt_mpi.parallel.solver import FamilySolver, join_columns
 from pbt_mpi.parameters.affine import Affine, Point
+from pbt_mpi.systems.scaling import power_of_two
 from pbt_mpi.systems.stokes import StokesSystem
 from pbt_mpi.systems.system import Parts
 
@@ -38,13 +38,19 @@ def interleaved(form: Affine, pattern: Sequence[Sequence[float]]) -> Affine:
     return form.map(expand)
 
 
-def companion_form(backend: Backend, parts: Parts) -> Parts:
-    """The plain first-order form, for matrices that allow no γ."""
+def companion_form(parts: Parts, center: Point) -> Parts:
+    """Collective. The plain first-order form, for matrices that allow no γ.
+
+    x′ = v is weighted like K, so that positions and velocities match in any unit of time.
+    """
     M, D, K = (parts[name] for name in "MDK")
-    identity = Affine.constant(RowMatrix.identity(backend, M.first.shape[0]))
+    backend = K.first.backend
+    sums = backend.team.join(K.at(center).row_sums)
+    weights = power_of_two(np.where(sums > 0, sums, sums.max()))
+    springs = Affine.constant(RowMatrix.identity(backend, len(sums)).scaled(weights, None))
     first_order = {
-        "E": interleaved(identity, [[1, 0], [0, 0]]) + interleaved(M, [[0, 0], [0, 1]]),
-        "A": interleaved(identity, [[0, 1], [0, 0]])
+        "E": interleaved(springs, [[1, 0], [0, 0]]) + interleaved(M, [[0, 0], [0, 1]]),
+        "A": interleaved(springs, [[0, 1], [0, 0]])
         + interleaved(K, [[0, 0], [-1, 0]])
         + interleaved(D, [[0, 0], [0, -1]]),
         "B": interleaved(parts["B"], [[0], [1]]),
@@ -106,8 +112,9 @@ class MechanicalSystem(StokesSystem):
 
     def spectral_radius(self, point: Point) -> float:
         masses = np.abs(self.parts["M"].at(point).diagonal())
+        masses[masses == 0] = np.inf
         damping, stiffness = (self.parts[name].at(point).row_sums / masses for name in "DK")
-        return self.backend.team.largest(damping + np.sqrt(stiffness))
+        return self.backend.team.largest(damping + np.sqrt(stiffness)) or 1.0
 
     @cached_property
     def _G(self) -> Affine:

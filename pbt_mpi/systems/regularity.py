@@ -1,5 +1,8 @@
 """Refusing singular pencils and unstable systems. Every function is collective."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from pbt_mpi.arrays import Array
@@ -14,6 +17,31 @@ from pbt_mpi.systems.system import System
 # Up to this size all eigenvalues are examined, and above it those nearest the origin.
 _FULL_SPECTRUM = 300
 _NEAREST = 6
+
+
+class DependentConstraints(InputError):
+    """G lacks full column rank."""
+
+
+def probe_points(center: Point, corners: int = 8) -> list[Point]:
+    """The centre, some corners, and two points that are special in no way."""
+    domain, generator = center.domain, np.random.default_rng(0)
+    if not domain.dimension:
+        return [center]
+    others = np.vstack([domain.corners(corners, generator), domain.sample(2, generator)])
+    return [center, *(Point(domain, mu) for mu in others)]
+
+
+@contextmanager
+def same_structure(point: Point) -> Iterator[None]:
+    """Explain a singular matrix in the block, which was regular at the centre."""
+    try:
+        yield
+    except (SingularMatrix, DependentConstraints) as error:
+        raise NumericalError(
+            f"the system changes its structure{_place(point)}: E, G or the algebraic block of A "
+            "loses rank there. Leave that parameter out of the domain"
+        ) from error
 
 
 def is_regular(matrix: RowMatrix) -> bool:
@@ -48,16 +76,15 @@ def require_independent_constraints(G: RowMatrix, norm: InnerProduct | None) -> 
         except SingularMatrix:
             defect = np.inf
     if not defect <= 1e-6 * backend.team.norm(wanted):
-        raise InputError(
+        raise DependentConstraints(
             "the pencil is singular: G has dependent columns. Remove redundant constraints"
         )
 
 
 def instability(point: Point, eigenvalue: complex, hint: str = "") -> NumericalError:
-    place = f" at {point.domain.format(point.mu)}" if point.domain.dimension else ""
     value = f"{eigenvalue:.4g}" if eigenvalue.imag else f"{eigenvalue.real:+.4g}"
     return NumericalError(
-        f"the system is unstable{place}: it has the eigenvalue {value}, and balanced truncation "
+        f"the system is unstable{_place(point)}: it has the eigenvalue {value}, and balanced truncation "
         f"needs all of them left of the imaginary axis{hint}"
     )
 
@@ -87,6 +114,10 @@ def require_stable(system: System, point: Point) -> None:
         all_growing = np.all(values.real > 1e-8 * np.abs(values))
         hint = ". All that were found lie right of it: check the sign of A" if all_growing else ""
         raise instability(point, complex(unstable[np.argmax(unstable.real)]), hint)
+
+
+def _place(point: Point) -> str:
+    return f" at {point.domain.format(point.mu)}" if point.domain.dimension else ""
 
 
 def _all_eigenvalues(backend: Backend, rows: Array) -> Array:
