@@ -90,19 +90,34 @@ class AffineGalerkin:
             metric=small.get("Y"),
         )
 
-    def compressed(self) -> "AffineGalerkin":
-        """Rotate the residual coordinates so that E V needs as few rows as it has columns."""
-        masses = [name for name in ("E", "Et") if name in self.residuals]
-        stacked = np.hstack([term for name in masses for term in self.residuals[name].values()])
-        rows = stacked.shape[1]
-        if not 0 < rows < len(stacked):
+    def compressed(self, center: Point, negligible: float) -> "AffineGalerkin":
+        """Fewer residual coordinates, for a faster online phase.
+
+        They are rotated so that E V needs few rows. Rows in which A V is `negligible` go, and
+        what each term loses is recorded as the magnitude "dropped".
+        """
+        R = self.residuals
+        names = {kind: [n for n in (kind, kind + "t") if n in R] for kind in "EA"}
+        masses = [term for name in names["E"] for term in R[name].values()]
+        exact = np.hstack([*masses, *R["B"].values(), *R["Ct"].values()])
+        if not self.size or exact.shape[1] >= len(exact):
             return self
-        Q = scipy.linalg.qr(stacked)[0]
-        residuals = {
-            name: terms.map((Q[:, :rows] if name in masses else Q).T.__matmul__)
-            for name, terms in self.residuals.items()
-        }
-        return replace(self, residuals=residuals)
+        kept, rest = np.hsplit(scipy.linalg.qr(exact)[0], [exact.shape[1]])
+        weighted = [
+            rest.T @ term * (abs(center.value(c)) or 1.0)
+            for name in names["A"]
+            for c, term in R[name].items()
+        ]
+        U, values, _ = np.linalg.svd(np.linalg.qr(np.hstack(weighted).T, mode="r").T)
+        useful, useless = np.hsplit(rest @ U, [np.count_nonzero(values > negligible)])
+        rows = dict.fromkeys(names["E"], kept[:, : len(masses) * self.size])
+        every = np.hstack([kept, useful])
+        residuals = {name: form.map(rows.get(name, every).T.__matmul__) for name, form in R.items()}
+        dropped = Affine(
+            (c, max(float(np.linalg.norm(useless.T @ R[name][c])) for name in names["A"]))
+            for c in R["A"]
+        )
+        return replace(self, residuals=residuals, magnitudes=self.magnitudes | {"dropped": dropped})
 
 
 def _sum(terms: Affine, point: Point) -> Any:

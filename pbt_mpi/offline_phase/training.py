@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -126,10 +127,12 @@ class Training:
         space: FixedSpace = self.space
         system, team, stopwatch = space.system, self._backend.team, self._backend.stopwatch
         galerkin, stored, basis = space.galerkin(), None, None
-        if galerkin is not None:
-            galerkin = team.on_root(galerkin.compressed)
-        else:
+        if galerkin is None:
             basis = team.join(space.basis.combine(np.eye(space.basis.count)))
+        elif self._domain.dimension:
+            # Residuals enter the bound squared, so this costs it well under a per cent.
+            negligible = 1e-5 * outcome["tolerance"] ** 0.5
+            galerkin = team.on_root(partial(galerkin.compressed, system.center, negligible))
         if self._prepared.facts["online_depends_on_n"]:
             stored = StoredSystem.gather(system)
         description = self._prepared.facts | outcome

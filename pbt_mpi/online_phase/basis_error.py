@@ -89,6 +89,7 @@ def sample_sides(
             decomposed = column_norms(states)
             back = decomposition.left if dual else decomposition.right
             state = column_norms(real_product(back, states))
+        residual += galerkin.magnitudes.get("dropped", 0.0) * state
         slack = galerkin.slack * (np.linalg.norm(side.B) + sizes * state)
         samples.append(SideSamples(residual, slack, state, decomposed))
     return samples[0], samples[1]
