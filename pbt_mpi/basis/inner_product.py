@@ -9,6 +9,8 @@ from pbt_mpi.parallel.backend import Backend
 from pbt_mpi.parallel.matrix import RowMatrix
 from pbt_mpi.parallel.solver import FamilySolver
 
+_DRIFT_PROBES = 3
+
 
 class InnerProduct:
     """Y is the identity where `matrix` is None. Every method is collective."""
@@ -37,6 +39,15 @@ class InnerProduct:
     @property
     def backward_error(self) -> float:
         return 0.0 if self._euclidean else self.solver.backward_error
+
+    @cached_property
+    def drift(self) -> float:
+        """How far from ker Gᵀ a vector may lie when Gᵀv is mere rounding, in units of rounding."""
+        if self.constraint is None:
+            return 0.0
+        sizes = self.constraint.T.row_sums
+        defects = sizes[:, None] * self.backend.random(self.constraint.shape[1], _DRIFT_PROBES)
+        return self.backend.team.largest(self.solver.solve(defects, source=self.solver.multipliers))
 
     def apply(self, block: Array) -> Array:
         return block if self._matrix is None else self._matrix @ block

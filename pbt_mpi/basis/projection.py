@@ -74,7 +74,7 @@ class Projection:
         for name, terms in (("E", self._system.E), ("A", self._system.A)):
             if not all(term.symmetric for term in terms.values()):
                 residuals[name + "t"] = Affine(residuals[name] | residuals.get(name + "t", {}))
-        unit = 4 * EPS + self._system.data_error
+        unit = EPS * max(4.0, self.basis.product.drift / 24) + self._system.data_error
         norm = self._residual_basis.product
         # A Riesz solve loses about the square root of its matrix's condition number.
         spread = 1.0 + max(self._magnitudes.values())

@@ -1,6 +1,6 @@
 """The polynomial part as a function of the parameter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -77,10 +77,10 @@ class AlgebraicPart:
         if self.woodbury is not None:
             samples = self.woodbury.response(point, self.frequencies)
             return fit_samples(self.frequencies, samples, self.degree)
-        forms = self.markov
+        forms, smith = self.markov, None
         if forms is None and frozen is not None:
             if self.method == "smith":
-                return smith_polynomial(frozen)
+                smith = smith_polynomial(frozen)
             if self.sampled:
                 omega = self.frequencies * frozen.spectral_radius(point)
                 return fit_samples(omega, full_response(frozen, point, omega), self.degree)
@@ -91,4 +91,13 @@ class AlgebraicPart:
             * sum(abs(point.value(c)) * np.linalg.norm(M) for c, M in f.items())
             for f in forms
         ]
-        return Polynomial([form.at(point) for form in forms], accuracy, self.improper_hsv or [])
+        closed = Polynomial([form.at(point) for form in forms], accuracy, self.improper_hsv or [])
+        return closed if smith is None else _checked(smith, closed)
+
+
+def _checked(smith: Polynomial, closed: Polynomial) -> Polynomial:
+    """Smith's solves can lose more digits than they own to. A closed form shows how many."""
+    accuracy = list(smith.accuracy)
+    for k, (found, known) in enumerate(zip(smith.coefficients, closed.coefficients, strict=False)):
+        accuracy[k] = max(accuracy[k], closed.accuracy[k] + float(np.linalg.norm(found - known)))
+    return replace(smith, accuracy=accuracy)

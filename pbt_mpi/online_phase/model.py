@@ -25,6 +25,8 @@ from pbt_mpi.systems.certificate import Certificate
 
 # An estimate above this share of the norm says that the reduced model is worthless.
 _WORTHLESS = 0.5
+# The stated accuracy of M₀ holds up to this unit of rounding, and grows with it beyond.
+_ORDINARY_UNIT = 5e-14
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,7 +73,7 @@ class ParametricModel:
         require_stable_ritz_values(galerkin, decomposition, point, coercivity)
         basis = basis_error(galerkin, decomposition, coercivity)
         balancing = _balance(galerkin, decomposition, spaces, coercivity > 0)
-        fixed = basis.total + polynomial.accuracy[0]
+        fixed = basis.total + polynomial.accuracy[0] * max(1.0, galerkin.unit / _ORDINARY_UNIT)
         truncated = self._truncate(balancing, truncation, basis, fixed)
         if not coercivity and basis.residual > max(_WORTHLESS * basis.norm, basis.rounding):
             raise NumericalError(

@@ -123,7 +123,11 @@ class StokesSystem(System):
         """X_b and X_c, under the names of the blocks they lift."""
 
         def lift(term: RowMatrix) -> Array:
-            return self._mass_solver.solve(term.dense(), source=self._mass_solver.multipliers)
+            solver, wanted = self._mass_solver, term.dense()
+            first = solver.solve(wanted, source=solver.multipliers)
+            # One solve loses the square of G's condition number.
+            defect = wanted - self._G.first.T @ first
+            return first + solver.solve(defect, source=solver.multipliers)
 
         return {name: self.parts[name].map(lift) for name in ("B2", "C2t") if name in self.parts}
 
