@@ -20,6 +20,10 @@ def smith_polynomial(system: System) -> Polynomial:
     solve = inverse(system.backend, A)
     reachable, sizes = _factor_blocks(system, solve, B, False)
     observable, _ = _factor_blocks(system, solve.T, Ct, True)
+    # Where B has no algebraic part, rounding gives it one, which grows like any other.
+    probe = system.backend.random(A.shape[0], 1)
+    _, typical = _factor_blocks(system, solve, probe * team.norm(B) / team.norm(probe), False)
+    sizes[1:] = map(max, sizes[1:], typical[1:])
     scales = [size * team.norm(Ct) for size in sizes]
     norms = [float(np.linalg.norm(team.dot(Ct, block))) for block in reachable]
     # A structure with a closed form knows its degree. Otherwise noise must be told apart.

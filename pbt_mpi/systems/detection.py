@@ -76,7 +76,9 @@ class _Detector:
         parts, settings = self._symmetrized(
             scaling.scale_symmetrically(parts, "M", self.center), "MDK"
         )
-        if not all(cleaning.is_symmetric(parts[name]) for name in "MDK"):
+        if _fully_constrained(parts):
+            reason = "the constraints leave no freedom"
+        elif not all(cleaning.is_symmetric(parts[name]) for name in "MDK"):
             reason = "M, D and K are not all symmetric"
         else:
             domain, chosen = self.center.domain, gamma
@@ -113,6 +115,8 @@ class _Detector:
         parts, settings = self._symmetrized(scaled, "EA")
         kind = StokesSystem if "G" in parts else SymmetricMassOde
         system = kind(self.backend, self.center, parts, settings)
+        if _fully_constrained(parts):
+            return self._general(dict(vars(system.pencil)), _GENERAL)
         outcome = certify(system) if cleaning.is_symmetric(parts["E"]) else ""
         if not isinstance(outcome, str):
             return Structure(system, *outcome, "")
@@ -182,6 +186,10 @@ class _Detector:
         if dropped:
             self.notes.append("the constant pressure is in the kernel of G: one value was fixed")
         return parts
+
+
+def _fully_constrained(parts: Parts) -> bool:
+    return "G" in parts and parts["G"].first.shape[0] == parts["G"].first.shape[1]
 
 
 def _differential(parts: Parts) -> tuple[Array, Array]:

@@ -134,6 +134,6 @@ def with_projectors(backend: Backend, parts: dict[str, Affine]) -> dict[str, Aff
     E, A = (team.gather(parts[name].first.dense()) for name in "EA")
     projectors = team.on_root(lambda: spectral_projectors(np.vstack(E), np.vstack(A)))
     return parts | {
-        name: Affine.constant(RowMatrix(backend, P[team.rows(len(P))], P.shape))
+        name: Affine.constant(RowMatrix(backend, P[team.rows(len(P))], (len(P), len(P))))
         for name, P in zip(("Pl", "Pr"), projectors, strict=True)
     }

@@ -84,8 +84,8 @@ def require_independent_constraints(G: RowMatrix, norm: InnerProduct | None) -> 
 def instability(point: Point, eigenvalue: complex, hint: str = "") -> NumericalError:
     value = f"{eigenvalue:.4g}" if eigenvalue.imag else f"{eigenvalue.real:+.4g}"
     return NumericalError(
-        f"the system is unstable{_place(point)}: it has the eigenvalue {value}, and balanced truncation "
-        f"needs all of them left of the imaginary axis{hint}"
+        f"the system is unstable{_place(point)}: it has the eigenvalue {value}, and balanced "
+        f"truncation needs all of them left of the imaginary axis{hint}"
     )
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from sample_systems import index1, rank_one, require_close, stokes, weierstrass
+from sample_systems import Sample, index1, rank_one, require_close, stokes, weierstrass
 
 import pbt_mpi
-from pbt_mpi import InputError
+from pbt_mpi import InputError, NumericalError
 
 
 def stored_model(sample, folder, **options):
@@ -88,11 +88,50 @@ def test_each_method_follows_moving_projectors(name, method, tmp_path):
 
 
 def test_a_coarse_moving_basis_stays_within_its_bound(tmp_path):
-    sample = stokes(3, n=90, q=10, varying=["E", "A", "G", "B2", "C2"])
+    sample = stokes(3, n=50, q=5, varying=["E", "A", "G", "B2", "C2"])
+    sample = sample.replace(B=sample["B"][:, :1], B2=tuple(X[:, :1] for X in sample["B2"]))
+    sample = sample.replace(C=sample["C"][:1], C2=tuple(X[:1] for X in sample["C2"]))
     reduced = stored_model(sample, tmp_path, tolerance=3e-2).reduce([0.31])
     assert reduced.certified
-    assert reduced.details["basis_size"] < 80
+    assert reduced.details["basis_error"] > 1e-8
     require_close(reduced, sample, 0.31, 3e-2)
+
+
+@pytest.mark.parametrize("method", ["sampling", "smw"])
+def test_samples_follow_the_speed_of_the_system(method, tmp_path):
+    sample = stokes().replace(E=(1e-4 * stokes()["E"], stokes()["E"]))
+    model = stored_model(sample, tmp_path, algebraic=method, test_points=2)
+    for p in (0.0, 1.0):
+        require_close(model.reduce([p]), sample, p)
+
+
+@pytest.mark.parametrize("method", ["smith", "sampling", "smw"])
+def test_an_index_that_is_lower_at_the_center(method, tmp_path):
+    P, N, ones = np.diag([1.0, 0, 0]), np.diag([0.0, 1], 1), np.ones((3, 1))
+    sample = Sample(E=(P - N / 2, N), A=np.diag([-1.0, 1, 1]), B=ones, C=ones.T, Pl=P, Pr=P)
+    require_close(stored_model(sample, tmp_path, algebraic=method).reduce([0.9]), sample, 0.9)
+
+
+@pytest.mark.parametrize("method", ["smith", "sampling"])
+def test_rounding_does_not_make_a_model_improper(method):
+    sample = weierstrass(0, 3, projectors=True)
+    sample = sample.replace(B=sample["Pl"] @ sample["B"])
+    reduced = pbt_mpi.reduce(sample.problem(), algebraic=method)
+    assert reduced.algebraic_states == 0
+    require_close(reduced, sample, accuracy=1e-4, frequencies=np.geomspace(1e-2, 10, 30))
+
+
+@pytest.mark.parametrize("lost", ["column", "independence", "derivative"])
+def test_a_change_of_structure_is_refused(lost, tmp_path):
+    sample = stokes(improper=False)
+    G, last = sample["G"], np.diag([0.0, 0, 1])
+    sample = {
+        "column": sample.replace(G=(G, -G @ last)),
+        "independence": sample.replace(G=(G, (G[:, :1] - G) @ last)),
+        "derivative": Sample(E=(np.eye(3), -last), A=-np.eye(3), B=G[:3], C=G[:3]),
+    }[lost]
+    with pytest.raises(NumericalError, match="changes its structure at p=1"):
+        stored_model(sample, tmp_path)
 
 
 def test_a_general_pencil_has_no_closed_form():

@@ -110,6 +110,24 @@ def test_damping_that_allows_no_gamma(damping, constraints):
     require_close(reduced, sample.replace(D=D))
 
 
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
+def test_gyroscopic_damping_in_any_unit_of_time(unit):
+    sample = mechanical().replace(D=mechanical()["D"] + np.triu(np.ones((7, 7)), 1) / 50)
+    sample = sample.replace(M=unit**2 * sample["M"], D=unit * sample["D"])
+    require_close(reduce(sample), sample, frequencies=np.geomspace(1e-2, 10, 30) / unit)
+
+
+@pytest.mark.parametrize("constraints", [0, 2])
+def test_massless_nodes(constraints):
+    sample = mechanical(q=constraints).replace(M=np.diag([1.0, 1, 1, 1, 1, 0, 0]))
+    require_close(reduce(sample), sample)
+
+
+def test_constraints_that_leave_no_freedom():
+    require_close(reduce(stokes(n=3, q=3)), stokes(n=3, q=3))
+    assert abs(reduce(mechanical(n=2, q=2)).transfer_function(1j)).max() < 1e-12
+
+
 @pytest.mark.parametrize("mass, rate", [(1, 1), (0, 1), (1, -1), (0, -1e30)])
 def test_dirichlet_rows_keep_the_certificate(mass, rate):
     E, A, B, C = (X.copy() for X in ode().pencil())
@@ -248,6 +266,11 @@ def test_an_undamped_mechanical_system_is_refused():
 def test_a_wrong_sign_is_named(name):
     with pytest.raises(pbt_mpi.PbtError, match="sign of A"):
         reduce(STRUCTURES[name].replace(A=-STRUCTURES[name]["A"]))
+
+
+def test_a_wrong_sign_of_the_stiffness_is_named():
+    with pytest.raises(InputError, match="signs of K and D"):
+        reduce(mechanical().replace(K=-mechanical()["K"], D=-mechanical()["D"]))
 
 
 @pytest.mark.parametrize("name", ["ode", "stokes", "index 1"])
