@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pbt_mpi.errors import InputError
 from pbt_mpi.files.atomic import require_writable
 from pbt_mpi.files.offline_options import check_offline_options
+from pbt_mpi.files.overwriting import require_apart
 from pbt_mpi.files.problem_file import load_problem
 from pbt_mpi.offline_phase.checkpoints import Checkpoints
 from pbt_mpi.offline_phase.preparation import prepare
@@ -135,7 +135,6 @@ def as_problem(problem: Problem | PathLike, team: Team) -> Problem:
 def _require_new_output(path: Path, problem: Problem, team: Team) -> None:
     def examine() -> None:
         require_writable(path)
-        if path.exists() and any(path.samefile(f) for f in problem.files if f.exists()):
-            raise InputError(f"cannot write {path}: it is one of the problem's own files")
+        require_apart(path, problem.files)
 
     team.on_root(examine)

@@ -13,6 +13,8 @@ if [[ -z ${SLURM_JOB_ID:-}${PBS_JOBID:-}${LSB_JOBID:-}${PE_HOSTFILE:-} ]]; then
   set_default OMPI_MCA_pml ob1
   set_default OMPI_MCA_btl self,vader
   set_default OMPI_MCA_ess_singleton_isolated 1
+  # A waiting rank gives way when other programs want the cores.
+  set_default OMPI_MCA_mpi_yield_when_idle 1
   # Runs side by side would otherwise all be pinned to the first cores.
   set_default OMPI_MCA_hwloc_base_binding_policy none
   set_default PRTE_MCA_hwloc_default_binding_policy none
