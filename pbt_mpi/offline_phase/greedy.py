@@ -22,6 +22,10 @@ _CHEAP_SIZE = 120
 _PATIENCE = 12
 
 
+class Stalled(NumericalError):
+    """The greedy gave up short of its tolerance. The basis is intact."""
+
+
 @dataclass
 class GreedyState:
     """All that a checkpoint needs besides the basis."""
@@ -157,9 +161,9 @@ class Greedy:
         if len(visits) > patience and min(visits[-patience:]) > min(visits[:-patience]) / 2:
             raise self._stalled(worst, tolerance, "ADI does not converge")
 
-    def _stalled(self, worst: Evaluation, tolerance: float, cause: str) -> NumericalError:
+    def _stalled(self, worst: Evaluation, tolerance: float, cause: str) -> Stalled:
         hint = ". The system may be unstable" if np.any(worst.poles.real >= 0) else ""
-        return NumericalError(
+        return Stalled(
             f"the tolerance {tolerance:.1e} was not reached: the estimate stays at "
             f"{worst.value:.1e} after {self._state.steps} steps, because {cause}{hint}"
         )

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from pbt_mpi.arrays import Array
-from pbt_mpi.errors import InputError
+from pbt_mpi.errors import InputError, NumericalError
 from pbt_mpi.offline_phase.checkpoints import Checkpoints
 from pbt_mpi.offline_phase.estimators import Estimator, GramianEstimator, TransferEstimator
-from pbt_mpi.offline_phase.greedy import Greedy, GreedyState
+from pbt_mpi.offline_phase.greedy import Greedy, GreedyState, Stalled
 from pbt_mpi.offline_phase.preparation import Prepared, gramian_estimator
 from pbt_mpi.offline_phase.selection import Selection
 from pbt_mpi.offline_phase.snapshots import Snapshots
@@ -86,14 +86,27 @@ class Training:
         greedy = Greedy(
             self.space, estimator, snapshots, self.state, self._report, self._save, poll
         )
-        target = tolerance / _ERROR_SPACE_MARGIN if selecting else tolerance
-        estimate = greedy.run(target, options.max_steps, options.seed)
+        if selecting:
+            estimate = self._build_error_space(greedy, tolerance)
+        else:
+            estimate = greedy.run(tolerance, options.max_steps, options.seed)
         joint, spaces = np.eye(self.space.basis.count), list[Array]()
         if selecting and isinstance(estimator, GramianEstimator) and len(joint):
             joint, spaces, estimate = self._select(estimator, tolerance)
         if name != "transfer":
             self._reproject(joint)
         return self._model({"tolerance": tolerance, "estimate": estimate}, spaces)
+
+    def _build_error_space(self, greedy: Greedy, tolerance: float) -> float:
+        """The margin is an aim. A space that stalls within the tolerance still serves."""
+        options = self._options
+        try:
+            return greedy.run(tolerance / _ERROR_SPACE_MARGIN, options.max_steps, options.seed)
+        except Stalled as stalled:
+            try:
+                return greedy.run(tolerance / 2, 0, options.seed)
+            except Stalled:
+                raise NumericalError(f"for the error space, {stalled}") from None
 
     def _test_points(self) -> Array:
         domain, count = self._domain, self._options.test_points
