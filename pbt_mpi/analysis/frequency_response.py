@@ -11,6 +11,7 @@ from pbt_mpi.online_phase.reduced_model import ReducedModel
 from pbt_mpi.parallel.solver import join_columns
 from pbt_mpi.parameters.affine import Point
 from pbt_mpi.parameters.domain import finite_number
+from pbt_mpi.systems.sampling import full_response
 from pbt_mpi.systems.system import System
 
 MOST_FREQUENCIES = 100_000
@@ -24,14 +25,21 @@ class FrequencyResponse:
     frequencies: Array
     full: Array
     reduced: Array
+    # False where the error exceeds its bound, but by less than the comparison's own rounding.
+    resolved: Array
 
     @property
     def error(self) -> Array:
         return largest_gain(self.full - self.reduced)
 
+    @property
+    def telling(self) -> Array:
+        """The indices of the resolved frequencies, or of all if none is."""
+        return np.flatnonzero(self.resolved | ~self.resolved.any())
+
     def table(self) -> dict[str, Array]:
         gains = {"full": largest_gain(self.full), "reduced": largest_gain(self.reduced)}
-        return {"omega": self.frequencies, **gains, "error": self.error}
+        return {"omega": self.frequencies, **gains, "error": self.error, "resolved": self.resolved}
 
 
 def largest_gain(responses: Array) -> Array:
@@ -60,7 +68,25 @@ def default_frequencies(reduced: ReducedModel) -> Array:
     return np.unique(np.r_[grid, sharpest.imag])
 
 
-def solve_rounding(system: System, point: Point, omega: float) -> float:
+def compare(
+    system: System, point: Point, D: Array, reduced: ReducedModel, omega: Array
+) -> FrequencyResponse:
+    """Collective. D is the full system's feedthrough."""
+    team = system.backend.team
+    full = team.broadcast(full_response(system, point, omega) + D)
+    small = team.on_root(lambda: reduced.transfer_function(1j * omega))
+    excess = team.broadcast(largest_gain(full - small) - reduced.error_bound)
+    # The bound covers M₀. The rounding in M₁, M₂, … grows with ω, like that of G itself.
+    growing = [0.0, *reduced.details.get("markov_accuracy", [])[1:]]
+    rounding = np.polyval(growing[::-1], omega) + 8 * EPS * largest_gain(full)
+    for k in np.flatnonzero(excess > 0):
+        rounding[k] += _solve_rounding(system, point, omega[k])
+    return FrequencyResponse(
+        omega, full, small, team.broadcast((excess <= 0) | (excess > rounding))
+    )
+
+
+def _solve_rounding(system: System, point: Point, omega: float) -> float:
     """Collective. How far a computed Cᵀx may be from G(iω), to first order.
 
     The error is zᵀr for the dual solution z and the residual r, which is itself rounded.

@@ -26,7 +26,11 @@ def sigma(response: FrequencyResponse, reduced: ReducedModel) -> Figure:
     ):
         gains = np.linalg.svd(values, compute_uv=False)[:, :_MOST_CURVES]
         top.loglog(omega, _positive(gains), **style)[0].set_label(name)
-    bottom.loglog(omega, _positive(response.error), "C3.-", label="error")
+    error, resolved = _positive(response.error), response.resolved
+    bottom.loglog(omega, np.where(resolved, error, np.nan), "C3.-", label="error")
+    if not resolved.all():
+        blurred = omega[~resolved], error[~resolved]
+        bottom.loglog(*blurred, "x", color="grey", label="within the full solve's rounding")
     if 0 < reduced.error_bound < np.inf:
         label = "certified bound" if reduced.certified else "estimate"
         bottom.axhline(reduced.error_bound, label=label, **_LEVEL)

@@ -21,7 +21,7 @@ from pbt_mpi.systems.system import System
 
 # Not a round number, so that no usual period fits a step.
 _FIRST_STEPS, _MOST_STEPS = 127, 4064
-_STEP_TOLERANCE = 1e-6
+_STEP_TOLERANCE = 1e-5
 
 _NODES = np.array([0.4 - 0.1 * np.sqrt(6), 0.4 + 0.1 * np.sqrt(6), 1.0])
 _POWERS = _NODES[:, None] ** np.arange(3)

@@ -8,15 +8,13 @@ import numpy as np
 
 from pbt_mpi.analysis import frequency_response, report
 from pbt_mpi.analysis.convergence import convergence_table
-from pbt_mpi.analysis.frequency_response import FrequencyResponse, largest_gain, solve_rounding
+from pbt_mpi.analysis.frequency_response import largest_gain
 from pbt_mpi.analysis.subject import Model, load_subject
 from pbt_mpi.analysis.time_response import time_response
-from pbt_mpi.arrays import EPS
 from pbt_mpi.errors import InputError, NumericalError
 from pbt_mpi.files.atomic import require_writable
 from pbt_mpi.files.overwriting import require_apart
 from pbt_mpi.offline_phase.preparation import prepare
-from pbt_mpi.online_phase.reduced_model import ReducedModel
 from pbt_mpi.parallel.libraries import world
 from pbt_mpi.parallel.petsc_backend import open_backend
 from pbt_mpi.parameters.affine import Point
@@ -24,8 +22,6 @@ from pbt_mpi.parameters.domain import finite_number
 from pbt_mpi.parameters.expression import Expression
 from pbt_mpi.problem import Problem
 from pbt_mpi.steps import PathLike, as_problem
-from pbt_mpi.systems.sampling import full_response
-from pbt_mpi.systems.system import System
 
 DEFAULT_END_TIME = 10.0
 # A larger relative change of the output, when its steps are halved, earns a note.
@@ -73,13 +69,12 @@ def verify(
 
         if omega is None:
             omega = team.on_root(lambda: frequency_response.default_frequencies(reduced))
-        full = full_response(system, point, omega) + prepared.algebraic.feedthrough.at(point)
-        small = team.on_root(lambda: reduced.transfer_function(1j * omega))
-        response = team.broadcast(FrequencyResponse(omega, full, small))
-        violation = _violation(system, point, response, reduced)
+        D = prepared.algebraic.feedthrough.at(point)
+        response = frequency_response.compare(system, point, D, reduced, omega)
 
         notes, convergence, in_time = [], {}, None
         if subject.fingerprint:
+            omega, full = omega[response.telling], response.full[response.telling]
             proper = full - sum(M * (1j * omega[:, None, None]) ** k for k, M in enumerate(markov))
             arguments = Path(subject.label), options.get("norm", "energy"), point, omega, proper
             try:
@@ -92,10 +87,13 @@ def verify(
         findings = report.Report(
             place, reduced, response, subject.description, convergence, in_time, input_signal or ""
         )
-        result = team.on_root(lambda: _conclude(findings, folder, violation, notes))
-    if violation and reduced.certified:
+        result = team.on_root(lambda: _conclude(findings, folder, notes))
+    if reduced.certified and not result["within_bound"]:
         doubt = "" if subject.fingerprint else f" (was {subject.label} made from this problem?)"
-        raise NumericalError(f"the certified bound does not hold{doubt}: {violation}; see {folder}")
+        raise NumericalError(
+            f"the certified bound {reduced.error_bound:.3g} does not hold{doubt}: the error is "
+            f"{result['error']:.3g} at ω = {result['worst_frequency']:.6g}; see {folder}"
+        )
     return result
 
 
@@ -120,40 +118,26 @@ def _require_folder(folder: Path, problem: Problem, model: Model) -> None:
         require_writable(folder / name)
 
 
-def _violation(
-    system: System, point: Point, response: FrequencyResponse, reduced: ReducedModel
-) -> str:
-    """Collective. Where the error exceeds its bound by more than rounding, if anywhere."""
-    omega, error = response.frequencies, response.error
-    # The bound covers M₀. The rounding in M₁, M₂, … grows with ω, like that of G itself.
-    growing = [0.0, *reduced.details.get("markov_accuracy", [])[1:]]
-    allowed = reduced.error_bound + np.polyval(growing[::-1], omega)
-    excess = system.backend.team.broadcast(error - allowed - 8 * EPS * largest_gain(response.full))
-    for k in np.argsort(-excess)[: np.count_nonzero(excess > 0)]:
-        if system.backend.team.any(excess[k] > solve_rounding(system, point, omega[k])):
-            return (
-                f"the error is {error[k]:.3g} at ω = {omega[k]:.6g}, not {reduced.error_bound:.3g}"
-            )
-    return ""
-
-
-def _conclude(
-    findings: report.Report, folder: Path, violation: str, notes: list[str]
-) -> dict[str, Any]:
+def _conclude(findings: report.Report, folder: Path, notes: list[str]) -> dict[str, Any]:
     reduced, response, in_time = findings.reduced, findings.frequency, findings.time
     summary, error, omega = reduced.summary(), response.error, response.frequencies
+    worst = response.telling[error[response.telling].argmax()]
     keys = ("mu", "order", "algebraic_states", "error_bound", "certified", "reason")
     result: dict[str, Any] = {key: summary[key] for key in keys} | {
-        "error": float(error.max()),
-        "worst_frequency": float(omega[error.argmax()]),
+        "error": float(error[worst]),
+        "worst_frequency": float(omega[worst]),
+        "within_bound": bool((error[response.resolved] <= reduced.error_bound).all()),
         "largest_gain": float(largest_gain(response.full).max()),
         "frequencies": [float(omega[0]), float(omega[-1]), len(omega)],
     }
     warnings = list(reduced.details.get("warnings", []))
-    if violation:
-        warnings.append(f"the estimate is too low: {violation}")
-    elif error.max() > reduced.error_bound:
-        notes.append("the error exceeds error_bound only by the rounding of the comparison itself")
+    if not result["within_bound"]:
+        warnings.append("the error estimate is too low: the measured error exceeds it")
+    if (blurred := omega[~response.resolved]).size:
+        notes.append(
+            f"rounding in the full solve hides the error at {blurred.size} of {omega.size} "
+            f"frequencies, from {blurred[0]:.3g} to {blurred[-1]:.3g}"
+        )
     if in_time is not None:
         result["output_error"] = float(in_time.error.max())
         result["largest_output"] = float(np.linalg.norm(in_time.full, axis=1).max())

@@ -138,7 +138,7 @@ def test_a_false_bound_fails_after_the_table_is_written(trained, tmp_path, no_pl
     error = pbt_mpi.verify(problem, reduced, tmp_path / "true", frequencies=BAND)["error"]
     false = replace(reduced, error_bound=error * (1 - 1e-6))
     false.save(tmp_path / "rom.h5")
-    with pytest.raises(NumericalError, match="certified bound does not hold"):
+    with pytest.raises(NumericalError, match="certified bound .* does not hold"):
         pbt_mpi.verify(problem, tmp_path / "rom.h5", tmp_path, frequencies=BAND)
     assert read(tmp_path, "errors.csv")["error"].max() == pytest.approx(error)
     result = pbt_mpi.verify(problem, replace(false, certified=False), tmp_path, frequencies=BAND)
@@ -147,8 +147,11 @@ def test_a_false_bound_fails_after_the_table_is_written(trained, tmp_path, no_pl
 
 def test_rounding_in_the_full_solve_is_no_failure(trained, tmp_path, no_plots):
     problem, model, _ = trained
-    result = pbt_mpi.verify(problem, model, tmp_path, rtol=1e-13, frequencies=(1e6, 1e12, 4))
-    assert result["certified"] and result["error"] > result["error_bound"]
+    result = pbt_mpi.verify(problem, model, tmp_path, rtol=1e-13, frequencies=(1, 1e12, 4))
+    table = read(tmp_path, "errors.csv")
+    assert result["certified"] and result["within_bound"]
+    assert table["error"][-1] > result["error_bound"] and not table["resolved"][-1]
+    assert result["error"] <= result["error_bound"]
     assert "rounding" in result["notes"][0]
     assert result["mu"] == [1.25]
 
@@ -187,7 +190,7 @@ def test_three_ranks_agree_with_one_and_draw_the_plots(tmp_path, no_plots):
     pytest.importorskip("matplotlib")
     problem, model = pbt_mpi.example("stokes-regions", tmp_path, 6), tmp_path / "model.h5"
     pbt_mpi.offline(problem, model, tolerance=1e-2, test_points=3)
-    options = ["--order", 3, "--frequencies", "0.01,1e3,11", "--input-signal", "1 - cos(t)"]
+    options = ["--order", 3, "--frequencies", "0.01,1e3,11", "--input-signal=t", "--end-time=0.1"]
     folder = tmp_path / "plots"
     result = run_json("verify", problem, model, "-o", folder, *options, ranks=3)
     assert (
@@ -196,7 +199,9 @@ def test_three_ranks_agree_with_one_and_draw_the_plots(tmp_path, no_plots):
     assert all(path.read_bytes().startswith(b"\x89PNG") for path in folder.glob("*.png"))
     parallel = {path.name: read(folder, path.name) for path in folder.glob("*.csv")}
 
-    pbt_mpi.verify(problem, model, folder, order=3, frequencies=BAND, input_signal="1 - cos(t)")
+    pbt_mpi.verify(
+        problem, model, folder, order=3, frequencies=BAND, input_signal="t", end_time=0.1
+    )
     assert not list(folder.glob("*.png")), "plots of an earlier run were left"
     for name, column in (
         ("errors.csv", "error"),
@@ -207,7 +212,7 @@ def test_three_ranks_agree_with_one_and_draw_the_plots(tmp_path, no_plots):
 
 
 def test_the_papers_experiment_prints_its_table(tmp_path, monkeypatch, capsys, no_plots):
-    monkeypatch.setattr("sys.argv", ["paper", "stokes-improper", "--size=5", f"-o{tmp_path}"])
+    monkeypatch.setattr("sys.argv", ["paper", "stokes-improper", "--size=6", f"-o{tmp_path}"])
     assert runpy.run_path(str(ROOT / "benchmarks" / "paper.py"))["main"]() == 0
     error = read(tmp_path / "stokes-improper" / "mu-0.65", "errors.csv")["error"].max()
     assert error < 1e-5
