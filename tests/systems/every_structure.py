@@ -9,6 +9,7 @@ from mpi4py import MPI
 from sample_systems import Sample, index1, mechanical, ode, require_close, stokes, weierstrass
 
 import pbt_mpi
+from pbt_mpi.offline_phase import greedy
 
 
 def sloped(sample, key):
@@ -31,6 +32,8 @@ CASES = {
 
 
 def main(folder, groups):
+    # Each further parameter would cost a moving system hundreds of messages.
+    pytest.MonkeyPatch().setattr(greedy, "_FRESH_POINTS", 1)
     for name, (sample, algebraic) in CASES.items():
         options = {"tolerance": 1e-7, "test_points": 1, "algebraic": algebraic, "groups": groups}
         facts = pbt_mpi.offline(sample.problem(), folder / "model.h5", **options).describe()

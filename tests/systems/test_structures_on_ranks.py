@@ -8,5 +8,5 @@ from mpi_run import run_python
 def test_every_structure(ranks, groups, tmp_path):
     # Under "-m mpi4py" a failed assertion on one rank ends them all.
     script = Path(__file__).with_name("every_structure.py")
-    result = run_python("-m", "mpi4py", script, tmp_path, groups, ranks=ranks)
+    result = run_python("-m", "mpi4py", script, tmp_path, groups, ranks=ranks, timeout=300)
     assert "all agree" in result.stdout
