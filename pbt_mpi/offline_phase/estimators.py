@@ -82,8 +82,8 @@ class TransferEstimator:
         floor = 0.0 if self.best_effort else error.rounding / norm
         value = min(residual / norm + floor, _HOPELESS)
         value = value / (1 - value) if value < 0.5 else 2 * value
-        if residual <= error.rounding and error.norm <= 4 * error.rounding:
-            value = floor = 0.0  # The transfer function is zero to working precision.
+        if error.vanishes:
+            value = floor = 0.0
         elif self.best_effort and residual <= 0.1 * error.rounding:
             value = 0.0
         return Evaluation(value, floor, system.poles, system.nodes.frequencies, profile)

@@ -40,6 +40,8 @@ class BasisError:
     norm: float
     # The pointwise bound at the system's nodes.
     profile: Array
+    # Whether the transfer function is zero to working precision, so that nothing is relative to it.
+    vanishes: bool
 
     @property
     def total(self) -> float:
@@ -61,7 +63,10 @@ def basis_error(galerkin: Galerkin, decomposition: Decomposition, coercivity: fl
     else:
         profile = profile * _probed_resolvent(decomposition)
         residual = float(profile.max())
-    return BasisError(residual, rounding, spectral_peak(system.sampled_response), profile)
+    norm = spectral_peak(system.sampled_response)
+    uncancelled = np.linalg.norm(system.Ct) * primal.decomposed_state.max()
+    vanishes = bool(residual <= rounding and norm <= 1e-13 * uncancelled)
+    return BasisError(residual, rounding, norm, profile, vanishes)
 
 
 def sample_sides(

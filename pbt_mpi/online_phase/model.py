@@ -27,6 +27,8 @@ from pbt_mpi.systems.certificate import Certificate
 _WORTHLESS = 0.5
 # The stated accuracy of M₀ holds up to this unit of rounding, and grows with it beyond.
 _ORDINARY_UNIT = 5e-14
+# Norms of residuals pass through their fourth powers.
+_LEAST_PORT = 1e-50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,6 +68,9 @@ class ParametricModel:
         point = Point(self.domain, self.domain.point(mu, extrapolate))
         coercivity, reason = self._assumptions(point)
         galerkin, spaces, polynomial = self._project(point, coercivity > 0)
+        ports = (galerkin.primal.B, galerkin.dual.B)
+        if not reason and any(0 < np.abs(X).max(initial=0.0) < _LEAST_PORT for X in ports):
+            reason = "B or C is so small beside A that the bound underflows: rescale them"
         if self._galerkin is None and coercivity:
             # A frozen system's norm is its own dissipation.
             coercivity = 1.0
@@ -75,11 +80,12 @@ class ParametricModel:
         balancing = _balance(galerkin, decomposition, spaces, coercivity > 0)
         fixed = basis.total + polynomial.accuracy[0] * max(1.0, galerkin.unit / _ORDINARY_UNIT)
         truncated = self._truncate(balancing, truncation, basis, fixed)
-        if not coercivity and basis.residual > max(_WORTHLESS * basis.norm, basis.rounding):
-            raise NumericalError(
-                f"the basis does not cover {self.domain.format(point.mu)}: the estimated error "
-                f"{basis.total:.1e} is as large as the transfer function"
-            )
+        warnings = []
+        if basis.total > _WORTHLESS * basis.norm and not basis.vanishes:
+            cause = "rounding" if basis.rounding > basis.residual else "the basis"
+            warnings.append(f"{cause} allows an error of {basis.total:.1e}, as large as G itself")
+            if not coercivity:
+                raise NumericalError(f"no model at {self.domain.format(point.mu)}: {warnings[0]}")
         details: dict[str, Any] = {
             "basis_error": basis.residual,
             "truncation_error": truncated.error,
@@ -93,7 +99,9 @@ class ParametricModel:
         if polynomial.improper_hsv:
             details["improper_hsv"] = polynomial.improper_hsv
         if order is not None and len(truncated.A) < order:
-            details["warnings"] = [f"order {order} is above the numerical rank {len(truncated.A)}"]
+            warnings.append(f"order {order} is above the numerical rank {len(truncated.A)}")
+        if warnings:
+            details["warnings"] = warnings
         matrices = _descriptor_form(truncated, polynomial)
         details["seconds"] = time.perf_counter() - start
         return ReducedModel(
