@@ -77,12 +77,13 @@ class Projection:
         unit = EPS * max(4.0, self.basis.product.drift / 24) + self._system.data_error
         norm = self._residual_basis.product
         # A Riesz solve loses about the square root of its matrix's condition number.
-        spread = 1.0 + max(self._magnitudes.values())
+        center, magnitudes = self._system.center, _forms(self._magnitudes)
+        spread = 1.0 + sum(abs(center.value(c)) * size for c, size in magnitudes["A"].items())
         slack = self._missed + 10 * (unit + norm.backward_error) * np.sqrt(spread)
         small = _forms(self._small)
         if self._residual_norm is not None:
             small["Y"] = Affine.constant(self._metric)
-        return AffineGalerkin(small, residuals, _forms(self._magnitudes), unit, slack)
+        return AffineGalerkin(small, residuals, magnitudes, unit, slack)
 
     def _project_operators(self, block: Array) -> Iterator[tuple[Key, Array]]:
         """Border each small matrix, and yield the images of `block` that the residuals need."""

@@ -157,12 +157,23 @@ LIFTED = {"G": np.array([[1.0], [2.0], [0.0]]), "B2": np.ones((1, 1))}
         ({"A": DECAY + SHEAR, "E": np.diag([1.0, 1.0, 0.0])}, {}, "index 1"),
         ({"A": DECAY} | LIFTED, {"algebraic": "sampling"}, "samples"),
         ({"M": np.eye(3), "D": np.eye(3), "K": SHEAR / 9 - DECAY}, {}, "not all symmetric"),
+        ({"A": DECAY, "B": np.full((3, 1), 1e-90)}, {}, "underflows"),
     ],
 )
 def test_reason_names_the_failed_assumption(matrices, options, reason):
     build = pbt_mpi.Problem.mechanical if "M" in matrices else pbt_mpi.Problem.system
-    reduced = pbt_mpi.reduce(build(**matrices, **PORTS), **options)
+    reduced = pbt_mpi.reduce(build(**PORTS | matrices), **options)
     assert not reduced.certified and reason in reduced.reason
+
+
+@pytest.mark.parametrize(("speed", "gain"), [(1e-30, 1.0), (1e30, 1.0), (1.0, 1e30), (1.0, 1e-30)])
+def test_units_do_not_change_the_relative_bound(speed, gain):
+    plain, scaled = (
+        pbt_mpi.reduce(pbt_mpi.Problem.system(A=a * DECAY, B=b * PORTS["B"], C=PORTS["C"]), order=2)
+        for a, b in ((1.0, 1.0), (speed, gain))
+    )
+    assert scaled.certified
+    assert scaled.error_bound * speed / gain == pytest.approx(plain.error_bound, rel=0.05)
 
 
 def test_dissipativity_is_proved_at_the_parameter_itself(tmp_path):
