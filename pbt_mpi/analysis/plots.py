@@ -79,6 +79,7 @@ def estimators(table: dict[str, Array], certified: bool) -> Figure:
             if (values := table.get(f"{quantity}_{key}")) is not None:
                 axes.semilogy(table["basis_size"], _positive(values), style, label=label)
         _label(axes, "basis size", meaning, whole=True)
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
     return figure
 
 
