@@ -66,6 +66,8 @@ class Greedy:
             with space.growing_at(center) as (system, projection):
                 self._snapshots.start(system, projection, center, space.coercivity(center) > 0)
             self._finish_step()
+        # The hardest parameters are often corners, and finding that out late costs whole sweeps.
+        self._add_points(seed, 0)
         stage, validated = "greedy", not self._domain.dimension
         pending = np.arange(len(state.points))
         while True:
@@ -80,7 +82,9 @@ class Greedy:
             elif validated:
                 return float(self._estimates.max())
             else:
-                stage, validated, pending = "validation", True, self._add_fresh_points(seed)
+                state.validations += 1
+                stage, validated = "validation", True
+                pending = self._add_points(seed, _FRESH_POINTS)
 
     def _enrich(self, point: Point, worst: Evaluation, tolerance: float) -> None:
         space, before = self._space, self._space.basis.count
@@ -95,16 +99,16 @@ class Greedy:
         self._state.steps += 1
         self._save()
 
-    def _add_fresh_points(self, seed: int) -> Array:
+    def _add_points(self, seed: int, random: int) -> Array:
+        """Add missing corners and `random` fresh points to the test set. Returns their indices."""
         state = self._state
-        state.validations += 1
         generator = np.random.default_rng([seed, state.validations])
         corners = self._domain.corners(_MOST_CORNERS, generator)
         known = {tuple(mu) for mu in state.points}
         fresh = [mu for mu in corners if tuple(mu) not in known]
-        state.points = np.vstack(
-            [state.points, *fresh, self._domain.sample(_FRESH_POINTS, generator)]
-        )
+        if random:
+            fresh.extend(self._domain.sample(random, generator))
+        state.points = np.vstack([state.points, *fresh])
         first = len(self._estimates)
         self._estimates = np.r_[self._estimates, np.full(len(state.points) - first, np.inf)]
         return np.arange(first, len(state.points))
