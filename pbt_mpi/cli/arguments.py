@@ -173,7 +173,7 @@ def _add_structure(parser: ArgumentParser) -> None:
 
 
 def _add_groups(parser: ArgumentParser) -> None:
-    meaning = "groups of ranks that factor different shifts at once (default: at most 4)"
+    meaning = "groups of ranks that factor different shifts or frequencies at once"
     parser.add_argument("--groups", metavar="K", type=_count(1), help=meaning)
 
 
