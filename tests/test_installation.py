@@ -150,6 +150,8 @@ def test_run_turns_sigterm_into_a_clean_stop(tmp_path):
         # timeout hands a signal on to its whole process group, as a batch system does.
         ["timeout", "-s", "KILL", "120", ROOT / "scripts/run", "-n", "2", *arguments],
         cwd=tmp_path,
+        # Without this, mpirun inherits what MPI put in this process's C environment, and quits.
+        env=os.environ,
         stderr=subprocess.PIPE,
         text=True,
     ) as job:
