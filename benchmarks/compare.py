@@ -28,7 +28,7 @@ from pbt_mpi.parallel.libraries import petsc
 from pbt_mpi.parameters.affine import Point
 
 FREQUENCIES = np.geomspace(1e-4, 1e4, 9)
-ADI_TOLERANCES = (1e-6, 1e-8, 1e-10, 1e-12)
+ADI_TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
 THERMAL_MU = (0.3, 2, 5, 0.7)
 Peer = Callable[..., PeerResult]
 

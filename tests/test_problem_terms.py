@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -114,7 +115,7 @@ def test_matrices_and_files_from_petsc(tmp_path):
     # PETSc starts MPI, which must stay out of the process that runs the tests.
     def run(*arguments):
         command = [sys.executable, "-c", *arguments]
-        return subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
+        return subprocess.run(command, capture_output=True, text=True, timeout=120, env=os.environ)
 
     if run("from petsc4py import PETSc").returncode:
         pytest.skip("petsc4py is absent")
