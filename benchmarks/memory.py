@@ -1,0 +1,24 @@
+"""Peak memory over hundreds of factorisations, which should stay flat.
+
+[mpirun -n 2] python benchmarks/memory.py
+"""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import pbt_mpi
+from pbt_mpi.offline_phase.preparation import prepare
+from pbt_mpi.parallel.petsc_backend import open_backend
+
+with open_backend() as backend, tempfile.TemporaryDirectory() as folder:
+    problem = pbt_mpi.load_problem(pbt_mpi.example("stokes-regions", Path(folder), size=64))
+    system = prepare(problem, backend, {}).structure.system
+    for count, size in enumerate(np.geomspace(10, 1e4, 400), start=1):
+        shift = complex(-size, size * (count % 2))
+        system.factor(system.center, [shift] * backend.group_count)
+        system.solve(system.B.first, system.Ct.first)
+        peaks = backend.team.allgather(round(backend.stopwatch.peak_memory_mb()))
+        if count in (10, 100, 400) and backend.team.rank == 0:
+            print(f"{count} factorisations: {peaks} MB")

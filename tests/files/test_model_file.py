@@ -1,0 +1,50 @@
+"""stored/model-1.h5 is `offline --tolerance 1e-3` of `example stokes-improper --size 6`."""
+
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import pbt_mpi
+
+STORED = Path(__file__).with_name("stored") / "model-1.h5"
+
+
+def test_format_1_opens_and_resumes(tmp_path):
+    problem = pbt_mpi.example("stokes-improper", tmp_path, size=6)
+    accurate, s = pbt_mpi.reduce(problem, 0.7), 1j * np.geomspace(0.1, 1e4, 9)
+    stored = pbt_mpi.online(STORED, 0.7)
+    error = np.abs(stored.transfer_function(s) - accurate.transfer_function(s)).max()
+    assert stored.certified
+    assert error <= stored.error_bound + accurate.error_bound < 1e-3 * stored.details["norm"]
+    shutil.copy(STORED, tmp_path / "model.h5")
+    resumed = pbt_mpi.offline(problem, tmp_path / "model.h5", resume=True).describe()
+    assert resumed["tolerance"] == 1e-3
+    assert resumed["steps"] == pbt_mpi.info(STORED)["steps"]
+
+
+def newer(file):
+    file.attrs["format_version"] = 2
+
+
+def without_certificate(file):
+    del file["certificate"]
+
+
+def misshapen(file):
+    del file["galerkin/matrices/E/0"]
+    file["galerkin/matrices/E/0"] = np.eye(2)
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [(newer, "upgrade"), (without_certificate, "missing"), (misshapen, "shapes")],
+)
+def test_a_changed_model_is_refused(tmp_path, damage, cause):
+    shutil.copy(STORED, tmp_path / "model.h5")
+    with h5py.File(tmp_path / "model.h5", "r+") as file:
+        damage(file)
+    with pytest.raises(pbt_mpi.InputError, match=f"model.h5.*{cause}"):
+        pbt_mpi.load_model(tmp_path / "model.h5")
