@@ -81,7 +81,8 @@ class Training:
             estimator = gramian_estimator(self._structure, options.norm)
         selecting = name == "delta2" or options.bases == "separate"
         poll = checkpoints.stop_if_asked if checkpoints else lambda: None
-        parametric = bool(self._domain.dimension)
+        # A parameter that only scales a matrix changes no Gramian's range.
+        parametric = any(len(form) > 1 for form in self._structure.system.parts.values())
         snapshots = Snapshots(estimator.order, parametric, options.error_space == "adi", poll)
         greedy = Greedy(
             self.space, estimator, snapshots, self.state, self._report, self._save, poll

@@ -152,7 +152,8 @@ class ParametricModel:
         if 2 * floor >= wanted or basis.residual < wanted / 4:
             advice = f"rounding alone accounts for {floor:.1e}, so no offline tolerance would do"
         else:
-            tolerance = 10 ** np.floor(np.log10(wanted / 2 / max(basis.norm, wanted)))
+            # Rounding this to one digit raises it by a third at most.
+            tolerance = wanted / 3 / max(basis.norm, wanted)
             advice = (
                 f"an offline tolerance of {tolerance:.0e} would: run offline with --resume "
                 f"--estimator transfer --tolerance {tolerance:.0e}"
