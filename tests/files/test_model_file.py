@@ -1,4 +1,7 @@
-"""stored/model-1.h5 is `offline --tolerance 1e-3` of `example stokes-improper --size 6`."""
+"""stored/ holds `example stokes-improper --size 6` and its `offline --tolerance 1e-3`.
+
+The matrices are stored too, because their last bits depend on NumPy's sine.
+"""
 
 import shutil
 from pathlib import Path
@@ -13,7 +16,7 @@ STORED = Path(__file__).with_name("stored") / "model-1.h5"
 
 
 def test_format_1_opens_and_resumes(tmp_path):
-    problem = pbt_mpi.example("stokes-improper", tmp_path, size=6)
+    problem = STORED.with_name("problem.toml")
     accurate, s = pbt_mpi.reduce(problem, 0.7), 1j * np.geomspace(0.1, 1e4, 9)
     stored = pbt_mpi.online(STORED, 0.7)
     error = np.abs(stored.transfer_function(s) - accurate.transfer_function(s)).max()
