@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from pbt_mpi.arrays import Array
+from pbt_mpi.online_phase.triangular import TriangularSystem
 
 # One Schur form costs about as much as this many LU factorisations.
 _DIRECT_POINTS = 24
@@ -27,14 +28,7 @@ def strictly_proper_response(A: Array, B: Array, C: Array, points: Array) -> Arr
             except np.linalg.LinAlgError:
                 values[index] = np.inf
         return values
-    T, U = scipy.linalg.rsf2csf(*scipy.linalg.schur(A))
-    T, B, C = np.ascontiguousarray(T), U.conj().T @ B, C @ U
-    step = max(1, _WORK_ENTRIES // (n * inputs))
+    system, step = TriangularSystem.of(A, B, C.T), max(1, _WORK_ENTRIES // (n * inputs))
     for start in range(0, len(points), step):
-        # Back substitution for a whole slab of points at once.
-        s = np.repeat(points[start : start + step], inputs)
-        X = np.tile(B, len(s) // inputs)
-        for row in reversed(range(n)):
-            X[row] = (X[row] + T[row, row + 1 :] @ X[row + 1 :]) / (s - T[row, row])
-        values[start : start + step] = (C @ X).reshape(outputs, -1, inputs).transpose(1, 0, 2)
+        values[start : start + step] = system.response(-1j * points[start : start + step])
     return values
