@@ -47,10 +47,8 @@ def write_with_basis(
         team.together(stack.close)
 
 
-def read_basis(
-    team: Team, path: Path, format_: tuple[str, int], size: int, count: int | None = None
-) -> Iterator[Array]:
-    """Collective. This rank's rows of the first `count` vectors, a few columns at a time."""
+def read_basis(team: Team, path: Path, format_: tuple[str, int], size: int) -> Iterator[Array]:
+    """Collective. This rank's rows of the vectors, a few columns at a time."""
 
     def read(start: int) -> Array:
         with open_file(path, *format_) as file:
@@ -62,9 +60,7 @@ def read_basis(
                 or dataset.is_virtual
             ):
                 raise InputError(f"{path} holds a basis that does not fit this problem")
-            stop = min(
-                start + _READ_COLUMNS, len(dataset), len(dataset) if count is None else count
-            )
+            stop = min(start + _READ_COLUMNS, len(dataset))
             rows = team.rows(size)
             block = np.zeros((max(stop - start, 0), rows.stop - rows.start))
             if block.size:

@@ -68,8 +68,7 @@ class Greedy:
             self._finish_step()
         # The hardest parameters are often corners, and finding that out late costs whole sweeps.
         self._add_points(seed, 0)
-        stage, validated = "greedy", not self._domain.dimension
-        pending = np.arange(len(state.points))
+        stage, pending = "greedy", np.arange(len(state.points))
         while True:
             index, worst = self._sweep(pending, tolerance)
             point = Point(self._domain, state.points[index])
@@ -77,14 +76,12 @@ class Greedy:
             if worst.value > tolerance:
                 self._require_progress(index, worst, tolerance, state.steps >= last_step)
                 self._enrich(point, worst, tolerance)
-                stage, validated = "greedy", not self._domain.dimension
-                pending = np.arange(len(state.points))
-            elif validated:
+                stage, pending = "greedy", np.arange(len(state.points))
+            elif stage == "validation" or not self._domain.dimension:
                 return float(self._estimates.max())
             else:
                 state.validations += 1
-                stage, validated = "validation", True
-                pending = self._add_points(seed, _FRESH_POINTS)
+                stage, pending = "validation", self._add_points(seed, _FRESH_POINTS)
 
     def _enrich(self, point: Point, worst: Evaluation, tolerance: float) -> None:
         space, before = self._space, self._space.basis.count
