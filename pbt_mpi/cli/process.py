@@ -5,7 +5,8 @@ import signal
 import time
 from collections.abc import Callable
 
-_THREAD_COUNTS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+from pbt_mpi.parallel.libraries import THREAD_COUNTS, blas_threads_chosen
+
 _LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "PALS_RANKID", "SLURM_PROCID")
 _SCHEDULER_JOBS = ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "PE_HOSTFILE")
 _STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1") if hasattr(signal, name)]
@@ -14,8 +15,8 @@ _caught: list[int] = []
 
 
 def set_library_defaults() -> None:
-    if not any(os.environ.get(name) for name in _THREAD_COUNTS):
-        os.environ.update(dict.fromkeys(_THREAD_COUNTS, "1"))
+    if not blas_threads_chosen():
+        os.environ.update(dict.fromkeys(THREAD_COUNTS, "1"))
     if not any(name in os.environ for name in _LAUNCHER_RANKS + _SCHEDULER_JOBS):
         # A lone process needs neither a search for networks nor Open MPI's daemon.
         os.environ.setdefault("OMPI_MCA_pml", "ob1")

@@ -11,6 +11,7 @@ from typing import Any
 from pbt_mpi.errors import InputError
 
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS", "PALS_LOCAL_SIZE")
+THREAD_COUNTS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 _ADVICE = (
     "this step needs mpi4py, petsc4py and slepc4py with MUMPS. On Debian run `apt-get install "
     "python3-mpi4py python3-petsc4py-real python3-slepc4py-real openmpi-bin` and use Debian's "
@@ -22,6 +23,10 @@ def launched_ranks() -> int:
     """How many ranks the launcher says it started, known without starting MPI."""
     sizes = [os.environ.get(name, "") for name in _LAUNCHER_SIZES]
     return next((int(size) for size in sizes if size.isdigit()), 1)
+
+
+def blas_threads_chosen() -> bool:
+    return any(os.environ.get(name) for name in THREAD_COUNTS)
 
 
 def world() -> Any:

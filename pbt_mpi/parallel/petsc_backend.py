@@ -1,6 +1,5 @@
 """Distributed matrices from PETSc; tall bases and eigenvalues from SLEPc."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -12,14 +11,13 @@ from threadpoolctl import threadpool_limits
 from pbt_mpi.arrays import Array
 from pbt_mpi.errors import InputError, PbtError
 from pbt_mpi.parallel.backend import Backend, Columns, Factorization, Operator
-from pbt_mpi.parallel.libraries import petsc, world
+from pbt_mpi.parallel.libraries import blas_threads_chosen, petsc, world
 from pbt_mpi.parallel.petsc_objects import dense_view, owned, sparse_matrix
 from pbt_mpi.parallel.petsc_solver import KspFactorization
 from pbt_mpi.parallel.team import Team, row_offsets
 
 # A greedy step has about this many shifts to factor at once.
 _DEFAULT_GROUPS = 4
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 @contextmanager
@@ -35,9 +33,8 @@ def open_backend(comm: Any = None, groups: int | None = None) -> Iterator["Petsc
     own_group = int(np.searchsorted(row_offsets(comm.size, groups), comm.rank, "right"))
     group = private.Split(own_group, comm.rank)
     # Ranks are meant to fill the cores, so BLAS gets one thread unless the user says otherwise.
-    chosen = any(name in os.environ for name in _THREAD_VARIABLES)
     with (
-        nullcontext() if chosen else threadpool_limits(1),
+        nullcontext() if blas_threads_chosen() else threadpool_limits(1),
         PetscBackend(Team(private), Team(group), groups).scope() as backend,
     ):
         yield backend
