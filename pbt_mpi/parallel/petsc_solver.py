@@ -1,5 +1,7 @@
 """One KSP, by default MUMPS, refactored for each new set of values."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from pbt_mpi.parallel.libraries import petsc
 from pbt_mpi.parallel.petsc_objects import csr_arrays, dense_view, owned, sparse_matrix
 
 _MUMPS_CONTROLS = {
-    7: 2,  # AMF ordering: a tenth of the default's fill on saddle-point matrices
+    7: 2,  # AMF ordering: the default's fill, in a quarter of its time
     8: 7,  # scale anew at each factorisation, since the shifts span many decades
     13: 1,  # no ScaLAPACK at the root, which would hide its pivots from the inertia
     14: 40,  # per cent of spare workspace
@@ -117,18 +119,29 @@ class KspFactorization(Factorization):
             preconditioner.setFactorSetUpSolverType()
             self._direct = preconditioner.getFactorMatrix()
             self._mumps = preconditioner.getFactorSolverType() == "mumps"
-        if self._mumps:
-            for index, value in _MUMPS_CONTROLS.items():
-                self._direct.setMumpsIcntl(index, value)
+
+    @contextmanager
+    def _mumps_controls(self) -> Iterator[None]:
+        """As options, because PETSc 3.18 forgets an ordering that is set as a control."""
+        options = petsc()[0].Options(self._prefix)
+        wanted = {f"mat_mumps_icntl_{index}": value for index, value in _MUMPS_CONTROLS.items()}
+        wanted = {name: value for name, value in wanted.items() if not options.hasName(name)}
         if self._spare_workspace is not None:
-            # An option would override the control, and it may be the user's own that was too small.
-            PETSc.Options(self._prefix).delValue("mat_mumps_icntl_14")
-            self._direct.setMumpsIcntl(14, self._spare_workspace)
+            # It may be the user's own value that was too small.
+            wanted["mat_mumps_icntl_14"] = self._spare_workspace
+        for name, value in wanted.items():
+            options.setValue(name, value)
+        try:
+            yield
+        finally:
+            for name in wanted:
+                options.delValue(name)
 
     def _set_up(self, rows: sp.csr_matrix) -> None:
         for retries_left in range(_MOST_RETRIES, -1, -1):
             # KSP.setUp would keep the factors of the old values.
-            self._ksp.getPC().setUp()
+            with self._mumps_controls():
+                self._ksp.getPC().setUp()
             status = self._direct.getMumpsInfog(1) if self._mumps else 0
             if status not in _WORKSPACE_TOO_SMALL or not retries_left:
                 break

@@ -22,6 +22,7 @@ from pbt_mpi.systems.certificate import FormBounds
 
 MOST_CORNER_AXES = 6
 _SEMIDEFINITE_MARGIN = 1e-7
+_PIVOT_MARGIN = 1e-14
 _RETREATS = (0.02, 0.1, 0.3, 0.6, 0.9, 0.99, 3.0, 30.0, 1e3, 1e5, 1e8)
 
 
@@ -105,10 +106,14 @@ class DefinitenessTest:
 
 
 def is_definite(matrix: RowMatrix, constraint: RowMatrix | None) -> bool:
+    """By more than rounding, which gives a singular matrix's last pivot either sign."""
     if diagonally_dominant(matrix, 1e-8) and not matrix.backend.team.any(matrix.diagonal() <= 0):
         return True
     with matrix.backend.scope() as backend:
-        return DefinitenessTest(backend, [matrix], constraint)(np.ones(1))
+        sizes = backend.team.join(np.abs(matrix.diagonal()))
+        diagonal = RowMatrix.identity(backend, len(sizes)).scaled(sizes, None).declare_symmetric()
+        test = DefinitenessTest(backend, [matrix, diagonal], constraint)
+        return test(np.array([1.0, -_PIVOT_MARGIN]))
 
 
 def least_eigenvalue(norm: InnerProduct, other: RowMatrix) -> float:

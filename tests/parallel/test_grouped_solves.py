@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,6 @@ def test_solves_agree_with_dense_ones_for_every_grouping(ranks):
 
 @pytest.fixture
 def heat(tmp_path):
-
     line = sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], (12, 12))
     A, B = sp.kronsum(line, line).tocsc(), np.eye(144, 1)
     scipy.io.savemat(tmp_path / "heat.mat", {"A": A, "B": B, "C": B.T})
@@ -47,3 +47,10 @@ def test_too_little_workspace_is_retried(tmp_path):
     found = run_json("reduce", problem, "--mu", 1, "-o", tmp_path / "r.h5", env=env)
     np.testing.assert_allclose(found["hsv"][:4], expected, rtol=1e-6)
     assert found["details"]["workspace_retries"] > 0
+
+
+@pytest.mark.parametrize(("option", "ordering"), [("", 2), ("-pbt_mat_mumps_icntl_7 0", 0)])
+def test_mumps_orders_by_minimum_fill_unless_told_otherwise(heat, tmp_path, option, ordering):
+    env = {"PETSC_OPTIONS": f"-pbt_mat_mumps_icntl_4 2 {option}"}
+    log = run_cli("reduce", heat[0], "-o", tmp_path / "r.h5", env=env).stdout
+    assert set(re.findall(r"Ordering option effectively used\s*=\s*(\d)", log)) == {str(ordering)}

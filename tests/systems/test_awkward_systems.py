@@ -225,11 +225,11 @@ def test_one_state(E, A):
     require_close(reduced, sample, accuracy=1e-12)
 
 
-@pytest.mark.parametrize("kernel", ["zero row", "common"])
-def test_singular_pencils_are_refused(kernel):
+@pytest.mark.parametrize("seed", range(12))
+def test_singular_pencils_are_refused(seed):
     E, A, B, C = ode().pencil()
-    v = np.eye(12, 1) if kernel == "zero row" else np.full((12, 1), 12**-0.5)
-    P = np.eye(12) - v @ v.T
+    v = np.random.default_rng(seed).standard_normal((12, 1)) if seed else np.eye(12, 1)
+    P = np.eye(12) - v @ v.T / (v.T @ v)
     for sample in (Sample(E=P @ E @ P, A=P @ A @ P, B=B, C=C), Sample(E=P @ E, A=P @ A, B=B, C=C)):
         with pytest.raises(InputError, match="singular"):
             reduce(sample)
