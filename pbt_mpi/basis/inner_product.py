@@ -13,7 +13,10 @@ _DRIFT_PROBES = 3
 
 
 class InnerProduct:
-    """Y is the identity where `matrix` is None. Every method is collective."""
+    """Y is the identity where `matrix` is None. Every method is collective.
+
+    `is_dissipation` says that Y is the system's −(A + Aᵀ)/2 at the centre.
+    """
 
     def __init__(
         self,
@@ -21,8 +24,9 @@ class InnerProduct:
         size: int,
         matrix: RowMatrix | None = None,
         constraint: RowMatrix | None = None,
+        is_dissipation: bool = False,
     ) -> None:
-        self.backend, self.size = backend, size
+        self.backend, self.size, self.is_dissipation = backend, size, is_dissipation
         self._matrix, self.constraint = matrix, constraint
         self._euclidean = matrix is None and constraint is None
 

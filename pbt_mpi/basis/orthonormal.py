@@ -10,7 +10,6 @@ from pbt_mpi.basis.inner_product import InnerProduct
 _GRAM_RANGE = 1e-6
 # Relative size below which a remainder is rounding noise.
 NOISE = 1e-12
-_MOST_PASSES = 6
 
 
 def tall_product(block: Array, weights: Array) -> Array:
@@ -47,52 +46,26 @@ class OrthonormalBasis:
         block would drop everything once the basis is good.
         """
         size = float(np.linalg.norm(self.product.column_norms(block)))
-        remainder, _ = self._remove(block)
-        directions, _ = self._dominant(remainder, max(cut, _GRAM_RANGE), 0.1 * NOISE * size)
+        directions = self._dominant(self._remove(block), max(cut, _GRAM_RANGE), 0.1 * NOISE * size)
         if not directions.shape[1]:
             return directions
         # Normalising a small remainder magnifies its drift out of ker Gᵀ, so project again.
-        directions, _ = self._remove(self.product.project(directions))
-        return self._renormalize(directions)
+        return self._renormalize(self._remove(self.product.project(directions)))
 
-    def absorb(self, block: Array) -> tuple[Array, float]:
-        """Grow until `block` lies in the span.
+    def _remove(self, block: Array) -> Array:
+        return self.columns.add_to(block, -self.coordinates(block)) if self.count else block
 
-        Returns its coordinates, and the largest relative part of a column that they miss.
-        """
-        norms = self.product.column_norms(block)
-        remainder, known = self._remove(block / np.where(norms > 0, norms, 1.0))
-        coordinates = [known]
-        for _ in range(_MOST_PASSES):
-            directions, smallest = self._dominant(remainder, _GRAM_RANGE, NOISE)
-            if not directions.shape[1]:
-                break
-            # Directions of fair size are orthogonal to the basis as they are.
-            if smallest < 1e-2:
-                directions, _ = self._remove(directions)
-            directions = self._renormalize(directions)
-            self.append(directions)
-            coordinates.append(self._team.dot(directions, self.product.apply(remainder)))
-            remainder -= tall_product(directions, coordinates[-1])
-        missed = float(self.product.column_norms(remainder).max(initial=0.0))
-        return np.vstack(coordinates) * norms, missed
-
-    def _remove(self, block: Array) -> tuple[Array, Array]:
-        coordinates = self.coordinates(block)
-        return self.columns.add_to(block, -coordinates), coordinates
-
-    def _dominant(self, block: Array, cut: float, floor: float) -> tuple[Array, float]:
-        """Left singular vectors above both thresholds, and the least singular value kept."""
+    def _dominant(self, block: Array, cut: float, floor: float) -> Array:
+        """Left singular vectors above both thresholds."""
         gram = self.product.gram(block)
 
-        def choose() -> tuple[Array, float]:
+        def weights() -> Array:
             squares, vectors = np.linalg.eigh(gram)
             values = np.sqrt(np.maximum(squares[::-1], 0.0))
             keep = values > max(cut * values.max(initial=0.0), floor)
-            return vectors[:, ::-1][:, keep] / values[keep], float(values[keep].min(initial=1.0))
+            return vectors[:, ::-1][:, keep] / values[keep]
 
-        weights, smallest = self._team.on_root(choose)
-        return tall_product(block, weights), smallest
+        return tall_product(block, self._team.on_root(weights))
 
     def _renormalize(self, block: Array) -> Array:
         """Make nearly orthonormal columns exactly so. Any that collapsed were noise."""

@@ -8,7 +8,8 @@ import numpy as np
 from pbt_mpi.arrays import EPS, Array
 from pbt_mpi.basis.galerkin import AffineGalerkin
 from pbt_mpi.basis.inner_product import InnerProduct
-from pbt_mpi.basis.orthonormal import OrthonormalBasis
+from pbt_mpi.basis.orthonormal import NOISE, OrthonormalBasis
+from pbt_mpi.basis.streaming_qr import StreamingQR
 from pbt_mpi.parallel.matrix import RowMatrix
 from pbt_mpi.parallel.solver import join_columns
 from pbt_mpi.parameters.affine import Affine, Coefficient
@@ -32,7 +33,7 @@ class Projection:
     ) -> None:
         self._system, self._team = system, system.backend.team
         self.basis = OrthonormalBasis(norm)
-        self._residual_basis = OrthonormalBasis(residual_norm or norm)
+        self._residual_basis = StreamingQR(residual_norm or norm)
         self._operators = _terms(E=system.E, A=system.A)
         self._ports = _terms(B=system.B, Ct=system.Ct)
         self._small = {key: np.zeros((0, 0)) for key in self._operators}
@@ -42,6 +43,7 @@ class Projection:
         self._row_weights: dict[int, Array] = {}
         self._missed = 0.0
         self._residual_norm, self._metric = residual_norm, np.zeros((0, 0))
+        self._spared = _spared_key(system) if norm.is_dissipation and not residual_norm else None
         self._represent(iter(self._ports.items()))
 
     def enrich(self, snapshot: Array, cut: float) -> Array:
@@ -63,27 +65,42 @@ class Projection:
             if self._residual_norm is not None:
                 columns = self.basis.columns.dot(self._residual_norm.apply(block))
                 self._metric = _bordered(self._metric, columns, columns)
-            self._represent(self._project_operators(block))
+            if self._spared:
+                self._record([self._spared], [block.shape[1]], block)
+            images = self._project_operators(block)
+            self._represent(image for image in images if image[0] != self._spared)
 
     def galerkin(self) -> AffineGalerkin:
         rows, size = self._residual_basis.count, self.basis.count
         factors = {key: np.zeros((rows, size)) for key in self._operators}
         for key, parts in self._coordinates.items():
             factors[key] = np.hstack([np.pad(p, ((0, rows - len(p)), (0, 0))) for p in parts])
+        missed = self._missed
+        if self._spared and size:
+            name, coefficient = self._spared
+            factors[self._spared] /= -self._system.center.value(coefficient)
+            if name == "At":
+                factors[self._spared] = 2 * factors[self._spared] - factors["A", coefficient]
+                # A v and Aᵀv have the same dual norm, which is at least that of S̄ v.
+                missed *= 3
         residuals = _forms(factors)
         for name, terms in (("E", self._system.E), ("A", self._system.A)):
             if not all(term.symmetric for term in terms.values()):
                 residuals[name + "t"] = Affine(residuals[name] | residuals.get(name + "t", {}))
-        unit = EPS * max(4.0, self.basis.product.drift / 24) + self._system.data_error
-        norm = self._residual_basis.product
-        # A Riesz solve loses about the square root of its matrix's condition number.
-        center, magnitudes = self._system.center, _forms(self._magnitudes)
-        spread = 1.0 + sum(abs(center.value(c)) * size for c, size in magnitudes["A"].items())
-        slack = self._missed + 10 * (unit + norm.backward_error) * np.sqrt(spread)
         small = _forms(self._small)
         if self._residual_norm is not None:
             small["Y"] = Affine.constant(self._metric)
-        return AffineGalerkin(small, residuals, magnitudes, unit, slack)
+        slack = missed + self._solve_error()
+        return AffineGalerkin(small, residuals, _forms(self._magnitudes), self._unit(), slack)
+
+    def _unit(self) -> float:
+        return EPS * max(4.0, self.basis.product.drift / 24) + self._system.data_error
+
+    def _solve_error(self) -> float:
+        """A Riesz solve loses about the square root of its matrix's condition number."""
+        center, sizes = self._system.center, _forms(self._magnitudes)["A"]
+        spread = 1.0 + sum(abs(center.value(c)) * size for c, size in sizes.items())
+        return 10 * (self._unit() + self._residual_basis.product.backward_error) * spread**0.5
 
     def _project_operators(self, block: Array) -> Iterator[tuple[Key, Array]]:
         """Border each small matrix, and yield the images of `block` that the residuals need."""
@@ -128,15 +145,27 @@ class Projection:
             self._absorb(waiting)
 
     def _absorb(self, waiting: list[tuple[Key, Array]]) -> None:
-        keys, ends = [key for key, _ in waiting], np.cumsum([b.shape[1] for _, b in waiting])
+        keys, widths = [key for key, _ in waiting], [block.shape[1] for _, block in waiting]
         block = join_columns([block for _, block in waiting])
         waiting.clear()
+        block = self._residual_basis.product.riesz(block)
+        self._record(keys, widths, block)
+
+    def _record(self, keys: list[Key], widths: list[int], representers: Array) -> None:
         with self._system.backend.stopwatch.phase("residuals"):
-            block = self._residual_basis.product.riesz(block)
-            coordinates, missed = self._residual_basis.absorb(block)
+            # What the solves cannot resolve is not worth a column.
+            noise = max(NOISE, self._solve_error())
+            coordinates, missed = self._residual_basis.absorb(representers, noise)
         self._missed = max(self._missed, missed)
-        for key, part in zip(keys, np.split(coordinates, ends[:-1], axis=1), strict=True):
+        for key, part in zip(keys, np.hsplit(coordinates, np.cumsum(widths)[:-1]), strict=True):
             self._coordinates.setdefault(key, []).append(part)
+
+
+def _spared_key(system: System) -> Key | None:
+    """V itself represents S̄ V = −(A + Aᵀ) V / 2, which spares a lone term of A one solve."""
+    if len(system.A) > 1:
+        return None
+    return "A" if system.A.first.symmetric else "At", next(iter(system.A))
 
 
 def _bordered(matrix: Array, new_columns: Array, new_rows: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.basis.inner_product import InnerProduct
-from pbt_mpi.basis.orthonormal import OrthonormalBasis
+from pbt_mpi.basis.streaming_qr import StreamingQR
 from pbt_mpi.errors import InputError
 from pbt_mpi.online_phase.algebraic import AlgebraicPart, Woodbury
 from pbt_mpi.online_phase.polynomial import WINDOW, fit_samples
@@ -104,7 +104,7 @@ def _woodbury(system: System, frequencies: Array) -> Woodbury:
 def _range(system: System, size: int, terms: list[RowMatrix]) -> Array:
     """An orthonormal basis of the terms' joint range, from random products."""
     with system.backend.scope() as backend:
-        basis = OrthonormalBasis(InnerProduct(backend, size))
+        basis = StreamingQR(InnerProduct(backend, size))
         probes = backend.random(size, LARGEST_UPDATE_RANK + 8)
         for term in terms:
             basis.absorb(term @ probes)
@@ -113,4 +113,4 @@ def _range(system: System, size: int, terms: list[RowMatrix]) -> Array:
                     "smw needs the parameter to change E and A by a rank of at most "
                     f"{LARGEST_UPDATE_RANK}, and here the rank is higher: choose another method"
                 )
-        return basis.combine(np.eye(basis.count))
+        return basis.vectors()

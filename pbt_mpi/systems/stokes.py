@@ -65,8 +65,8 @@ class StokesSystem(System):
         return Pencil(E, A, B, Ct)
 
     def basis_norm(self, dissipative: bool) -> InnerProduct:
-        form = self.dissipation if dissipative else self.E
-        return InnerProduct(self.backend, self.size, form.at(self.center), self.constraint)
+        matrix = (self.dissipation if dissipative else self.E).at(self.center)
+        return InnerProduct(self.backend, self.size, matrix, self.constraint, dissipative)
 
     def gramian_norm(self, kind: str) -> InnerProduct:
         if kind == "energy":

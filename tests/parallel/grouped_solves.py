@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from pbt_mpi.basis.inner_product import InnerProduct
-from pbt_mpi.basis.orthonormal import OrthonormalBasis
+from pbt_mpi.basis.streaming_qr import StreamingQR
 from pbt_mpi.parallel.libraries import world
 from pbt_mpi.parallel.matrix import RowMatrix
 from pbt_mpi.parallel.petsc_backend import open_backend
@@ -41,7 +41,7 @@ def exercise(backend, n, q):
 
     norm = InnerProduct(backend, n, spread(S).declare_symmetric(), spread(G))
     assert all(norm.solver.definite())
-    basis = OrthonormalBasis(norm)
+    basis = StreamingQR(norm)
     coordinates, _ = basis.absorb(norm.riesz(X[rows]))
     close(coordinates.T @ coordinates, X.T @ bordered_inverse(S, G)[:n, :n] @ X)
     assert basis.count == min(3, n - q)
