@@ -120,7 +120,8 @@ def _plan(T: Array, gram: Array, overlap: Array, scales: Array, noise: float) ->
     border = np.vstack([-T @ known[:, :count], np.diag(scales[:count])]) @ inverse
     squares, vectors = np.linalg.eigh(lacking[count:, count:] - new[:, count:].T @ new[:, count:])
     values = np.sqrt(np.maximum(squares, 0.0) + _GRAM_DOUBT * np.sum(lengths[count:] ** 2))
-    return _Pass(count, border, np.vstack([known, new]), values[::-1], vectors[:, ::-1])
+    # NumPy multiplies a reversed view without BLAS.
+    return _Pass(count, border, np.vstack([known, new]), values[::-1], vectors[:, ::-1].copy())
 
 
 def _orthogonal_run(lacking: Array, known: Array, lengths: Array, noise: float) -> int:

@@ -15,8 +15,8 @@ from pbt_mpi.parameters.affine import Point
 
 _FRESH_POINTS = 16
 _MOST_CORNERS = 64
-# Where an evaluation is costly, a sweep ends at the first batch that fails the tolerance.
-_BATCH = 6
+# Test parameters in a batch, which is larger while the basis is small enough to be cheap.
+_BATCH, _CHEAP_BATCH = 6, 12
 _CHEAP_SIZE = 120
 # The greedy has stalled if this many steps at one parameter do not halve its estimate.
 _PATIENCE = 12
@@ -111,17 +111,22 @@ class Greedy:
         return np.arange(first, len(state.points))
 
     def _sweep(self, indices: Array, tolerance: float) -> tuple[int, Evaluation]:
-        """The worst of these test parameters, with the formerly worst looked at first."""
-        system, team = self._space.system, self._backend.team
-        indices = indices[np.argsort(-self._estimates[indices], kind="stable")]
-        cheap = not system.moving and self._space.basis.count <= _CHEAP_SIZE
-        batch = len(indices) if cheap else -(-_BATCH // team.size) * team.size
+        """The worst of these test parameters, or of the first batch of them that fails."""
+        team, estimates = self._backend.team, self._estimates
+        indices = indices[np.argsort(-estimates[indices], kind="stable")]
+        # Without earlier estimates to go by, look at all of them if that is cheap.
+        cheap = not self._space.system.moving and self._space.basis.count <= _CHEAP_SIZE
+        size = -(-(_CHEAP_BATCH if cheap else _BATCH) // team.size) * team.size
+        size = len(indices) if cheap and np.isinf(estimates[indices]).all() else size
         results = []
         with self._backend.stopwatch.phase("estimator"):
-            for start in range(0, len(indices), batch):
+            for end in range(size, len(indices) + size, size):
                 self._poll()
-                results.append(self._evaluate(indices[start : start + batch]))
+                batch = indices[end - size : end]
+                before = estimates[batch]
+                results.append(self._evaluate(batch))
                 if results[-1][1].value > tolerance:
+                    estimates[indices[end:]] *= _typical_fall(before, estimates[batch])
                     break
         return max(results, key=lambda result: result[1].value)
 
@@ -168,3 +173,9 @@ class Greedy:
             f"the tolerance {tolerance:.1e} was not reached: the estimate stays at "
             f"{worst.value:.1e} after {self._state.steps} steps, because {cause}{hint}"
         )
+
+
+def _typical_fall(before: Array, after: Array) -> float:
+    """A guess at how the estimates that were not renewed have changed. It only orders them."""
+    known = np.isfinite(before) & (before > 0)
+    return float(np.clip(np.median(after[known] / before[known]), 1e-6, 1)) if known.any() else 1.0

@@ -17,8 +17,9 @@ from pbt_mpi.parameters.affine import Point
 from pbt_mpi.systems.system import System
 
 # How often a factorisation is used, and how many a step makes if there are no resonances.
-_REPEATS = 4
-_SHIFTS_PER_STEP = 4
+_REPEATS, _SHIFTS_PER_STEP = 4, 4
+# The same where the H∞ error comes more from the parameters than from the frequencies.
+_BRIEF_REPEATS, _BRIEF_SHIFTS_PER_STEP = 3, 2
 # New directions are dropped below a share of the largest that lies between these.
 _FINEST_CUT, _COARSEST_CUT = 3e-3, 0.1
 _ERROR_EQUATION_RANK = 12
@@ -32,6 +33,7 @@ class Snapshots:
     ) -> None:
         # Small directions are better left to other parameters' snapshots, if there are any.
         self._finest_cut = _FINEST_CUT if parametric else 1e-5
+        self._brief = parametric and order == 2
         self._order, self._error_equation, self._poll = order, error_equation, poll
 
     def start(self, system: System, projection: Projection, point: Point, certified: bool) -> None:
@@ -76,16 +78,18 @@ class Snapshots:
         self, evaluation: Evaluation, excess: float, port_count: int, groups: int
     ) -> tuple[list[complex], int]:
         """The shifts, and how often to use each."""
-        poles, most = evaluation.poles, _SHIFTS_PER_STEP
+        poles, repeats, most = evaluation.poles, _REPEATS, _SHIFTS_PER_STEP
         if np.any(np.abs(poles.imag) > 2 * np.abs(poles.real)):
             # Each resonance wants a shift of its own, so let the basis double.
             most = max(most, len(poles) // (2 * _REPEATS * port_count))
+        elif self._brief:
+            repeats, most = _BRIEF_REPEATS, _BRIEF_SHIFTS_PER_STEP
         profile = evaluation.profile * (2 * excess / (evaluation.profile.max() or 1.0))
         target = poles, evaluation.frequencies, profile
-        needed = len(aimed_shifts(*target, self._order * _REPEATS, 1, most))
+        needed = len(aimed_shifts(*target, self._order * repeats, 1, most))
         # Idle groups take further shifts, which are then used less often.
         count = max(-(-needed // groups) * groups, 1)
-        repeats = max(2, -(-needed * _REPEATS // count))
+        repeats = max(2, -(-needed * repeats // count))
         return aimed_shifts(*target, self._order * repeats, count, count), repeats
 
     def _add(
