@@ -6,14 +6,18 @@ from pbt_mpi.arrays import Array
 
 # Two shifts of one batch are at least this far apart, in the pseudo-hyperbolic distance.
 _SEPARATION = 0.2
+_START_DECADES = 1.5
 
 
-def spread_shifts(low: float, high: float, multiple: int) -> list[complex]:
-    """Real shifts about a decade apart, for a start."""
+def spread_shifts(low: float, high: float, multiple: int, repeats: int) -> tuple[list[complex], int]:
+    """Real shifts for a start, and how often to use each.
+
+    Where their number is raised to a `multiple`, each gets fewer than `repeats` uses.
+    """
     high = max(high, 4 * low)
-    count = int(np.clip(np.ceil(np.log10(high / low)) + 1, 2, 6))
-    count = min(-(-count // multiple) * multiple, int(np.log2(high / low)) + 1)
-    return [complex(-value) for value in np.geomspace(low, high, count)]
+    needed = int(np.clip(np.ceil(np.log10(high / low) / _START_DECADES) + 1, 2, 6))
+    count = min(-(-needed // multiple) * multiple, int(np.log2(high / low)) + 1)
+    return [complex(-value) for value in np.geomspace(low, high, count)], -(-repeats * needed // count)
 
 
 def aimed_shifts(

@@ -20,6 +20,8 @@ from pbt_mpi.systems.system import System
 _REPEATS, _SHIFTS_PER_STEP = 4, 4
 # The same where the H∞ error comes more from the parameters than from the frequencies.
 _BRIEF_REPEATS, _BRIEF_SHIFTS_PER_STEP = 3, 2
+# Otherwise the start does most of the work, and a second step would cost more than these.
+_START_REPEATS = 6
 # New directions are dropped below a share of the largest that lies between these.
 _FINEST_CUT, _COARSEST_CUT = 3e-3, 0.1
 _ERROR_EQUATION_RANK = 12
@@ -50,8 +52,9 @@ class Snapshots:
         if certified:
             low = 1 / float(np.diag(team.dot(static, system.E.apply(point, static))).max())
         projection.enrich(static, 1e-6)
-        shifts = team.broadcast(spread_shifts(2 * low, high / 8, system.backend.group_count))
-        self._add(system, projection, point, ports, shifts, _REPEATS, self._finest_cut / 10)
+        repeats = _BRIEF_REPEATS if self._brief else _START_REPEATS
+        plan = team.broadcast(spread_shifts(2 * low, high / 4, system.backend.group_count, repeats))
+        self._add(system, projection, point, ports, *plan, self._finest_cut / 10)
 
     def enrich(
         self,

@@ -103,7 +103,7 @@ class Backend:
         return left.local @ right.local
 
     def factorization(self, symmetric: bool, prefix: str, chain_like: bool) -> Factorization:
-        """For a `chain_like` matrix, speed may come before the inertia."""
+        """A `chain_like` matrix has next to no fill."""
         return Factorization(symmetric)
 
     def columns(self, size: int) -> Columns:

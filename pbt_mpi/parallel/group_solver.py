@@ -58,8 +58,10 @@ class GroupSolver:
             solution = self._solve_real(doubled, transposed_from)
             return solution[0::2] + 1j * solution[1::2]
         if np.iscomplexobj(block):
-            real, imaginary = (self.solve(p, transposed_from) for p in (block.real, block.imag))
-            return real + 1j * imaginary
+            parts = np.empty((len(block), 2 * block.shape[1]), order="F")
+            parts[:, 0::2], parts[:, 1::2] = block.real, block.imag
+            solution = self._solve_real(parts, transposed_from and 2 * transposed_from)
+            return solution[:, 0::2] + 1j * solution[:, 1::2]
         return self._solve_real(block, transposed_from)
 
     @property

@@ -18,6 +18,8 @@ from pbt_mpi.parallel.team import Team, row_offsets
 
 # A greedy step has about this many shifts to factor at once.
 _DEFAULT_GROUPS = 4
+# Up to this many columns, setting up a block product costs more than it saves.
+_NARROW = 2
 
 
 @contextmanager
@@ -50,9 +52,16 @@ class PetscBackend(Backend):
 
     def multiplier(self, rows: sp.csr_matrix, shape: tuple[int, int]) -> Operator:
         matrix = self._owned.enter_context(owned(sparse_matrix(self.team, rows, shape)))
+        source, target = (self._owned.enter_context(owned(v)) for v in matrix.createVecs())
 
         def multiply(block: Array) -> Array:
             result = np.empty((rows.shape[0], block.shape[1]), order="F")
+            if block.shape[1] <= _NARROW:
+                for column, image in zip(block.T, result.T, strict=True):
+                    source.array[:] = column
+                    matrix.mult(source, target)
+                    image[:] = target.array_r
+                return result
             with (
                 dense_view(self.team, np.asfortranarray(block), shape[1]) as factor,
                 dense_view(self.team, result, shape[0]) as product,

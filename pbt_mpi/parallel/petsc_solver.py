@@ -36,11 +36,12 @@ class KspFactorization(Factorization):
         self._team, self._prefix, self._counts = backend.group, prefix, backend.stopwatch.counts
         self._ksp: Any = None
         self._direct: Any = None
-        self._mumps = False
+        self._backend, self._mumps = backend, False
+        self._for_inertia: KspFactorization | None = None
         self._spare_workspace: int | None = None
 
     def factor(self, rows: sp.csr_matrix) -> None:
-        PETSc = petsc()[0]
+        PETSc, self._rows = petsc()[0], rows
         try:
             if self._ksp is None:
                 self._create(rows)
@@ -87,14 +88,23 @@ class KspFactorization(Factorization):
     def negative_pivots(self) -> int | None:
         if self._mumps and self._ksp.getPC().getType() == "cholesky":
             return int(self._direct.getMumpsInfog(12))
-        return None
+        if not self._chain_like:
+            return None
+        # KLU's factors do not show the inertia.
+        if self._for_inertia is None:
+            self._for_inertia = KspFactorization(self._backend, self.symmetric, self._prefix, False)
+        try:
+            self._for_inertia.factor(self._rows)
+        except SingularMatrix:
+            return None
+        return self._for_inertia.negative_pivots()
 
     def destroy(self) -> None:
         if self._ksp is not None:
-            for resource in (self._direct, self._ksp, self._matrix):
+            for resource in (self._for_inertia, self._direct, self._ksp, self._matrix):
                 if resource is not None:
                     resource.destroy()
-        self._ksp = self._direct = None
+        self._ksp = self._direct = self._for_inertia = None
 
     def _create(self, rows: sp.csr_matrix) -> None:
         PETSc = petsc()[0]

@@ -38,7 +38,6 @@ class FamilySolver:
         terms: Sequence[RowMatrix],
         constraint: RowMatrix | None = None,
         prefix: str = "pbt_",
-        needs_inertia: bool = True,
     ) -> None:
         self.backend, self._team = backend, backend.team
         self.width = backend.group_count
@@ -63,8 +62,7 @@ class FamilySolver:
         symmetric = all(term.symmetric for term in terms)
         with backend.stopwatch.phase("factorization"):
             pattern, values = self._pattern(entries, size)
-            sparse = backend.group.sum(pattern.nnz) <= _CHAIN_LIKE * size
-            chain_like = bool(sparse) and not needs_inertia
+            chain_like = bool(backend.group.sum(pattern.nnz) <= _CHAIN_LIKE * size)
             self._local = GroupSolver(backend, pattern, values, symmetric, prefix, chain_like)
         self._border_weights: list[float] = []
 

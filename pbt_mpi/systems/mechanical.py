@@ -138,7 +138,7 @@ class MechanicalSystem(StokesSystem):
     def _second_order_solver(self, names: str, prefix: str) -> FamilySolver:
         terms = [term for name in names for term in self.parts[name].values()]
         constraint = self.parts["G"].first if "G" in self.parts else None
-        return FamilySolver(self.backend, terms, constraint, prefix, needs_inertia=False)
+        return FamilySolver(self.backend, terms, constraint, prefix)
 
     def _times(self, name: str, block: Array) -> Array:
         return self.parts[name].apply(self._point, block)
