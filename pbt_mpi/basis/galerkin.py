@@ -1,7 +1,8 @@
 """The small matrices that stand for the system on a basis V. Nothing here has size N."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -42,6 +43,8 @@ class Galerkin:
     slack: float
     # VᵀYV, where residuals are measured in a norm Y other than the basis's own.
     metric: Array | None = None
+    # `inverse_root(E)`, where it is the same for every parameter.
+    mass_root: Array | None = None
 
     @property
     def size(self) -> int:
@@ -52,7 +55,8 @@ class Galerkin:
         primal, dual = (Side(s.E @ U, s.A @ U, s.B) for s in (self.primal, self.dual))
         E, A, B, Ct = U.T @ self.E @ U, U.T @ self.A @ U, U.T @ self.B, U.T @ self.Ct
         metric = None if self.metric is None else U.T @ self.metric @ U
-        return replace(self, E=E, A=A, B=B, Ct=Ct, primal=primal, dual=dual, metric=metric)
+        matrices = replace(self, E=E, A=A, B=B, Ct=Ct, metric=metric, mass_root=None)
+        return replace(matrices, primal=primal, dual=dual)
 
 
 @dataclass(frozen=True)
@@ -70,8 +74,7 @@ class AffineGalerkin:
         return len(self.matrices["A"].first)
 
     def at(self, point: Point) -> Galerkin:
-        small = {name: _sum(terms, point) for name, terms in self.matrices.items()}
-        R = {name: _sum(terms, point) for name, terms in self.residuals.items()}
+        small, R = ({name: s.at(point) for name, s in stacks.items()} for stacks in self._stacks)
         return Galerkin(
             small["E"],
             small["A"],
@@ -88,7 +91,21 @@ class AffineGalerkin:
             unit=self.unit,
             slack=self.slack,
             metric=small.get("Y"),
+            mass_root=self._mass_root,
         )
+
+    @cached_property
+    def _stacks(self) -> list[dict[str, "_Stack"]]:
+        groups = (self.matrices, self.residuals)
+        return [{name: _Stack(form) for name, form in forms.items()} for forms in groups]
+
+    @cached_property
+    def _mass_root(self) -> Array | None:
+        E = self.matrices["E"]
+        with suppress(np.linalg.LinAlgError):
+            if self.size and not E.varies and "Et" not in self.residuals:
+                return inverse_root(E.first)
+        return None
 
     def compressed(self, center: Point, negligible: float) -> "AffineGalerkin":
         """Fewer residual coordinates, for a faster online phase.
@@ -120,11 +137,19 @@ class AffineGalerkin:
         return replace(self, residuals=residuals, magnitudes=self.magnitudes | {"dropped": dropped})
 
 
-def _sum(terms: Affine, point: Point) -> Any:
-    """`Affine.at` without temporaries, which would cost as much as the eigensolver."""
-    if not terms.varies or not terms.first.size:
-        return terms.first
-    total = np.zeros(terms.first.size)
-    for coefficient, term in terms.items():
-        total = scipy.linalg.blas.daxpy(term.ravel(), total, a=point.value(coefficient))
-    return total.reshape(terms.first.shape)
+def inverse_root(E: Array) -> Array:
+    """The upper triangular R⁻¹ for E = RᵀR. Products with it are faster than solves with R."""
+    return scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(E, check_finite=False))[0]
+
+
+class _Stack:
+    """An affine form in one array. Summing term by term would cost half as much as LAPACK."""
+
+    def __init__(self, form: Affine) -> None:
+        self._form = form
+        self._rows = np.array([term.ravel() for term in form.values()]) if form.varies else None
+
+    def at(self, point: Point) -> Array:
+        if self._rows is None:
+            return self._form.first
+        return (point.weights(self._form) @ self._rows).reshape(self._form.first.shape)

@@ -9,7 +9,9 @@ _SEPARATION = 0.2
 _START_DECADES = 1.5
 
 
-def spread_shifts(low: float, high: float, multiple: int, repeats: int) -> tuple[list[complex], int]:
+def spread_shifts(
+    low: float, high: float, multiple: int, repeats: int
+) -> tuple[list[complex], int]:
     """Real shifts for a start, and how often to use each.
 
     Where their number is raised to a `multiple`, each gets fewer than `repeats` uses.
@@ -17,7 +19,9 @@ def spread_shifts(low: float, high: float, multiple: int, repeats: int) -> tuple
     high = max(high, 4 * low)
     needed = int(np.clip(np.ceil(np.log10(high / low) / _START_DECADES) + 1, 2, 6))
     count = min(-(-needed // multiple) * multiple, int(np.log2(high / low)) + 1)
-    return [complex(-value) for value in np.geomspace(low, high, count)], -(-repeats * needed // count)
+    return [complex(-value) for value in np.geomspace(low, high, count)], -(
+        -repeats * needed // count
+    )
 
 
 def aimed_shifts(

@@ -60,10 +60,9 @@ class Balancing:
         hankel = Zq.T @ Zp
         self._U, self.hsv, self._Vt = hankel[:, :0], np.zeros(0), hankel[:0]
         if hankel.size:
-            try:
-                self._U, self.hsv, self._Vt = np.linalg.svd(hankel, full_matrices=False)
-            except np.linalg.LinAlgError:
-                self._U, self.hsv, self._Vt = scipy.linalg.svd(hankel, False, lapack_driver="gesvd")
+            self._U, self.hsv, self._Vt = _svd(hankel)
+        # A factor may have more columns than the system has states.
+        self.hsv = self.hsv[: len(Zp)]
         noise = 1e-17 * np.linalg.norm(Zp) * np.linalg.norm(Zq)
         floor = max(_NUMERICAL_RANK * self.hsv.max(initial=0.0), noise)
         self.rank = int(np.count_nonzero(self.hsv > floor))
@@ -111,3 +110,14 @@ class Balancing:
         nodes = Phase(target.poles, reduced.poles).nodes(2)
         difference = target.response(nodes.frequencies) - reduced.response(nodes.frequencies)
         return Truncated(A, B, Ct, nodes.supremum(spectral_peak(difference)))
+
+
+def _svd(matrix: Array) -> tuple[Array, Array, Array]:
+    if len(matrix) < matrix.shape[1]:
+        # LAPACK is faster on a tall matrix.
+        V, values, Ut = _svd(matrix.T)
+        return Ut.T, values, V.T
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, False, lapack_driver="gesvd")

@@ -4,6 +4,7 @@ G − G_V = r_duᵀ (sE − A)⁻¹ r_pr, and on the imaginary axis the inverse 
 between the dual of the basis's norm and that norm. See docs/error-bound.md.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,10 +56,10 @@ def basis_error(galerkin: Galerkin, decomposition: Decomposition, coercivity: fl
     nodes, profile = system.nodes, primal.residual * dual.residual
     rounding = _rounding(galerkin, decomposition, primal, dual)
     if coercivity > 0:
-        separate = nodes.supremum(primal.residual) * nodes.supremum(dual.residual)
-        residual = min(separate, nodes.supremum(profile, 2)) / coercivity
-        widened = [nodes.supremum(s.residual) + nodes.supremum(s.slack) for s in (primal, dual)]
-        rounding += (widened[0] * widened[1] - separate) / coercivity
+        peaks = [nodes.supremum(side.residual) for side in (primal, dual)]
+        slacks = [nodes.supremum(side.slack) for side in (primal, dual)]
+        residual = min(peaks[0] * peaks[1], nodes.supremum(profile, 2)) / coercivity
+        rounding += (peaks[0] * slacks[1] + slacks[0] * (peaks[1] + slacks[1])) / coercivity
         profile = profile / coercivity
     else:
         profile = profile * _probed_resolvent(decomposition)
@@ -72,32 +73,52 @@ def basis_error(galerkin: Galerkin, decomposition: Decomposition, coercivity: fl
 def sample_sides(
     galerkin: Galerkin, decomposition: Decomposition, coercivity: float
 ) -> tuple[SideSamples, SideSamples]:
-    system, sides, samples = decomposition.system, (galerkin.primal, galerkin.dual), []
-    for dual, side in zip((False, True), sides, strict=True):
-        if not (dual and isinstance(system, DiagonalSystem)):
-            mass, outputs = residual_outputs(side, decomposition, dual)
+    system, samples = decomposition.system, list[SideSamples]()
+    if isinstance(system, DiagonalSystem):
+        norms = _diagonal_norms(galerkin, decomposition, system, coercivity)
+    else:
+        norms = _triangular_norms(galerkin, decomposition, system)
+    for side, (residual, state, decomposed) in zip(
+        (galerkin.primal, galerkin.dual), norms, strict=True
+    ):
+        if not (samples and galerkin.symmetric):
             sizes = np.linalg.norm(side.A) + system.nodes.frequencies * np.linalg.norm(side.E)
-        direct = side.B.copy()
-        direct[: len(mass)] -= mass @ (system.Ct if dual else system.B)
-        if isinstance(system, DiagonalSystem):
-            if not dual:
-                gram = outputs.T @ outputs
-            residual = system.output_norms(outputs, direct, gram, dual)
-            decomposed = system.state_norms(dual)
-            state = system.state_norms(dual, system.rates / (coercivity or 1.0))
-        else:
-            states = system.states(dual)
-            if states[0].size > 2 * len(states) and len(outputs) > 2 * len(states):
-                both = np.linalg.qr(np.hstack([outputs, direct]), mode="r")
-                outputs, direct = both[:, : len(states)], both[:, len(states) :]
-            residual = column_norms(real_product(outputs, states) + direct[:, :, None])
-            decomposed = column_norms(states)
-            back = decomposition.left if dual else decomposition.right
-            state = column_norms(real_product(back, states))
         residual += galerkin.magnitudes.get("dropped", 0.0) * state
         slack = galerkin.slack * (np.linalg.norm(side.B) + sizes * state)
         samples.append(SideSamples(residual, slack, state, decomposed))
     return samples[0], samples[1]
+
+
+def _diagonal_norms(
+    galerkin: Galerkin, decomposition: Decomposition, system: DiagonalSystem, coercivity: float
+) -> Iterator[tuple[Array, Array, Array]]:
+    """For each side, the norms of the residual, the state and the decomposed state."""
+    mass, outputs = residual_outputs(galerkin.primal, decomposition, False)
+    gram, energies = outputs.T @ outputs, system.rates / (coercivity or 1.0)
+    for dual, side, ports in ((False, galerkin.primal, system.B), (True, galerkin.dual, system.Ct)):
+        residual = system.output_norms(outputs, _direct(side, mass, ports), gram, dual)
+        yield residual, system.state_norms(dual, energies), system.state_norms(dual)
+
+
+def _triangular_norms(
+    galerkin: Galerkin, decomposition: Decomposition, system: TriangularSystem
+) -> Iterator[tuple[Array, Array, Array]]:
+    for dual, side, ports in ((False, galerkin.primal, system.B), (True, galerkin.dual, system.Ct)):
+        mass, outputs = residual_outputs(side, decomposition, dual)
+        direct, states = _direct(side, mass, ports), system.states(dual)
+        if states[0].size > 2 * len(states) and len(outputs) > 2 * len(states):
+            both = np.linalg.qr(np.hstack([outputs, direct]), mode="r")
+            outputs, direct = both[:, : len(states)], both[:, len(states) :]
+        residual = column_norms(real_product(outputs, states) + direct[:, :, None])
+        back = decomposition.left if dual else decomposition.right
+        yield residual, column_norms(real_product(back, states)), column_norms(states)
+
+
+def _direct(side: Side, mass: Array, ports: Array) -> Array:
+    """The residual at infinite frequency."""
+    direct = side.B.copy()
+    direct[: len(mass)] -= mass @ ports
+    return direct
 
 
 def residual_outputs(side: Side, decomposition: Decomposition, dual: bool) -> tuple[Array, Array]:

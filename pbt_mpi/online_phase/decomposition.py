@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg.blas import dtrmm
 
 from pbt_mpi.arrays import Array
-from pbt_mpi.basis.galerkin import Galerkin
+from pbt_mpi.basis.galerkin import Galerkin, inverse_root
 from pbt_mpi.errors import NumericalError
 from pbt_mpi.online_phase.diagonal import DiagonalSystem
 from pbt_mpi.online_phase.triangular import TriangularSystem, schur
@@ -32,15 +33,16 @@ def decompose(galerkin: Galerkin, dissipative: bool) -> Decomposition:
     if not len(A):
         return Decomposition(DiagonalSystem(np.zeros(0), galerkin.B, galerkin.Ct), A, A)
     try:
-        if galerkin.symmetric and dissipative:
-            rates, right = scipy.linalg.eigh(-A, E, check_finite=False)
-            if rates[0] > 0:
-                system = DiagonalSystem(rates, right.T @ galerkin.B, right.T @ galerkin.Ct)
-                return Decomposition(system, right, right)
         if galerkin.symmetric_mass:
-            factor = scipy.linalg.cholesky(E, check_finite=False)
-            inverse = scipy.linalg.lapack.dtrtri(factor)[0]
-            T, Q = schur(inverse.T @ A @ inverse)
+            inverse = inverse_root(E) if galerkin.mass_root is None else galerkin.mass_root
+            standard = dtrmm(1.0, inverse, dtrmm(1.0, inverse, A, side=1), trans_a=1, overwrite_b=1)
+            if galerkin.symmetric and dissipative:
+                rates, Q, failed = scipy.linalg.lapack.dsyevd(-standard, lower=1, overwrite_a=1)
+                if not failed and rates[0] > 0:
+                    right = dtrmm(1.0, inverse, Q, overwrite_b=1)
+                    system = DiagonalSystem(rates, right.T @ galerkin.B, right.T @ galerkin.Ct)
+                    return Decomposition(system, right, right)
+            T, Q = schur(standard)
             left = right = inverse @ Q
         else:
             inverse = np.linalg.inv(E)

@@ -15,6 +15,7 @@ class DiagonalSystem:
     def __init__(self, rates: Array, B: Array, Ct: Array) -> None:
         self.rates, self.B, self.Ct = rates, B, Ct
         self.poles = -rates
+        self._port_squares = [np.einsum("ij,ij->i", ports, ports) for ports in (B, Ct)]
 
     @cached_property
     def nodes(self) -> Nodes:
@@ -27,69 +28,80 @@ class DiagonalSystem:
         return -self.rates[:, None] * block
 
     def response(self, frequencies: Array) -> Array:
-        residues = self.Ct[:, :, None] * self.B[:, None, :]
-        return self._partial_fractions(self._kernel(frequencies), frequencies, residues)
+        return self._partial_fractions(self._kernel(frequencies), frequencies, self.Ct, self.B)
 
     @cached_property
     def sampled_response(self) -> Array:
-        residues = self.Ct[:, :, None] * self.B[:, None, :]
-        return self._partial_fractions(self._node_kernel, self.nodes.frequencies, residues)
+        return self._partial_fractions(self._node_kernel, self.nodes.frequencies, self.Ct, self.B)
 
     def state_norms(self, dual: bool, weights: Array | float = 1.0) -> Array:
         """At the nodes, the Frobenius norm of the state with weighted squares."""
-        squares = np.sum((self.Ct if dual else self.B) ** 2, axis=1)
-        return np.sqrt(self._node_kernel @ (weights * squares))
+        return np.sqrt(self._node_kernel @ (weights * self._port_squares[dual]))
 
     def output_norms(self, outputs: Array, direct: Array, gram: Array, dual: bool) -> Array:
         """At the nodes, bounds on ‖direct + outputs · x(iω)‖, given gram = outputsᵀ outputs.
 
         The square of this norm is a sum of partial fractions again, so no tall matrix is sampled.
         """
-        B, rates = self.Ct if dual else self.B, self.rates
+        B = self.Ct if dual else self.B
         weights = (gram * self._cauchy) @ B + outputs.T @ direct
-        half = self._partial_fractions(
-            self._node_kernel, self.nodes.frequencies, weights[:, :, None] * B[:, None, :]
-        )
-        squares = direct.T @ direct + half + half.conj().transpose(0, 2, 1)
-        uncancelled = np.linalg.norm(direct) + np.sum(
-            np.sqrt(np.diag(gram) * np.sum(B**2, axis=1)) / rates
-        )
+        constant = direct.T @ direct
+        half = self._partial_fractions(self._node_kernel, self.nodes.frequencies, weights, B)
+        squares = (half + half.conj().transpose(0, 2, 1) + constant).reshape(len(half), -1)
+        uncancelled = np.sqrt(gram.diagonal() * self._port_squares[dual]) @ (1 / self.rates)
+        uncancelled += constant.trace() ** 0.5
         # The Frobenius norm of rᴴr bounds its largest eigenvalue.
-        return np.sqrt(np.linalg.norm(squares, axis=(1, 2)) + 1e-15 * uncancelled**2)
+        parts = squares.view(float)
+        return np.sqrt(np.sqrt(np.einsum("ij,ij->i", parts, parts)) + 1e-15 * uncancelled**2)
 
     def gramian_factor(self, dual: bool) -> Array:
-        """Pivoted Cholesky on the Gramian's generator, which keeps small directions accurate."""
-        generator = np.array((self.Ct if dual else self.B).T, order="C")
-        rates, cauchy, columns = self.rates, self._cauchy, []
-        half_inverse, stop = 0.5 / rates, None
-        for _ in range(len(rates)):
-            diagonal = np.einsum("ij,ij->j", generator, generator) * half_inverse
-            j = diagonal.argmax()
-            pivot = diagonal[j]
-            stop = _FACTOR_CUT**2 * pivot if stop is None else stop
-            if pivot <= stop:
-                break
-            direction = generator[:, j] / pivot**0.5
-            columns.append((direction @ generator) * cauchy[j])
-            generator -= direction[:, None] * columns[-1]
-        return np.array(columns).reshape(len(columns), len(rates)).T
+        """ADI with the poles as shifts, each time the one whose state has the most left.
+
+        Every entry is a plain product, so small directions stay accurate.
+        """
+        ports, rates, pivots = self.Ct if dual else self.B, self.rates, list[np.intp]()
+        left = np.sqrt(self._port_squares[dual] / rates)
+        stop, damping = _FACTOR_CUT * left.max(initial=0.0), self._damping
+        while len(pivots) < len(rates) and left[j := left.argmax()] > stop:
+            pivots.append(j)
+            left *= damping[j]
+        shifts, columns = rates[pivots, None], self._cauchy[pivots]
+        columns[1:] *= np.cumprod(((rates - shifts) * columns)[:-1], axis=0)
+        columns *= np.sqrt(2 * shifts)
+        factor = (columns[:, None, :] * ports.T).reshape(len(pivots) * ports.shape[1], len(rates))
+        return (np.linalg.qr(factor, mode="r") if len(factor) > 2 * len(rates) else factor).T
 
     @cached_property
     def _cauchy(self) -> Array:
-        return 1 / np.add.outer(self.rates, self.rates)
+        return _reciprocal_sums(self.rates, self.rates)
+
+    @cached_property
+    def _damping(self) -> Array:
+        return np.abs(self.rates - self.rates[:, None]) * self._cauchy
 
     @cached_property
     def _node_kernel(self) -> Array:
         return self._kernel(self.nodes.frequencies)
 
     def _kernel(self, frequencies: Array) -> Array:
-        denominators = np.add.outer(frequencies**2, self.rates**2)
-        return np.reciprocal(denominators, out=denominators)
+        return _reciprocal_sums(frequencies**2, self.rates**2)
 
-    def _partial_fractions(self, kernel: Array, frequencies: Array, residues: Array) -> Array:
-        """Σ_j residues[j] / (λ_j + iω), in real arithmetic."""
-        count = residues.shape[1] * residues.shape[2]
-        flat = residues.reshape(len(self.rates), count)
-        both = kernel @ np.hstack([self.rates[:, None] * flat, flat])
-        values = both[:, :count] - 1j * frequencies[:, None] * both[:, count:]
-        return values.reshape(len(frequencies), *residues.shape[1:])
+    def _partial_fractions(
+        self, kernel: Array, frequencies: Array, left: Array, right: Array
+    ) -> Array:
+        """Σ_j left_jᵀ right_j / (λ_j + iω) over the rows j, in real arithmetic."""
+        shape = left.shape[1], right.shape[1]
+        numerators = np.empty((len(left), *shape, 2))
+        np.multiply(left[:, :, None], right[:, None, :], out=numerators[..., 1])
+        np.multiply(self.rates[:, None, None], numerators[..., 1], out=numerators[..., 0])
+        parts = kernel @ numerators.reshape(len(left), 2 * shape[0] * shape[1])
+        parts[:, 1::2] *= -frequencies[:, None]
+        return parts.view(complex).reshape(len(frequencies), *shape)
+
+
+def _reciprocal_sums(first: Array, second: Array) -> Array:
+    """1 / (first_i + second_j). BLAS forms the sums faster than broadcasting does."""
+    left, right = np.ones((len(first), 2)), np.ones((2, len(second)))
+    left[:, 0], right[1] = first, second
+    sums = left @ right
+    return np.divide(1.0, sums, out=sums)

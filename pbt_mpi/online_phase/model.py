@@ -190,6 +190,8 @@ def _descriptor_form(
     proper: Truncated, polynomial: Polynomial
 ) -> tuple[Array, Array, Array, Array, Array]:
     D, order = polynomial.coefficients[0], len(proper.A)
+    if len(polynomial.coefficients) == 1:
+        return np.eye(order), proper.A, proper.B, proper.Ct.T, D
     N, B, C = realize(polynomial.coefficients, (D.shape[0], D.shape[1]))
     E, A = np.eye(order + len(N)), np.eye(order + len(N))
     E[order:, order:], A[:order, :order] = N, proper.A

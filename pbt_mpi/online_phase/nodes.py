@@ -5,6 +5,7 @@ poles that peaks at ω₀ obeys |f(iω)| ≥ |f(iω₀)| cos((φ(ω) − φ(ω�
 h < π of a node in phase, sup |f| ≤ max |f(node)| / cos(h/2). See docs/error-bound.md.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,17 +14,21 @@ from pbt_mpi.arrays import EPS, Array
 from pbt_mpi.errors import NumericalError
 
 _MOST_ITERATIONS = 80
+# A pole's sharpness is |λ| / |Re λ|. Up to this one, nodes are interpolated on a grid.
+_SMOOTH = 3.0
+# The most by which the logarithm of φ's slope changes in one cell of that grid.
+_BENDING = 0.2
 
 
 class Nodes(NamedTuple):
     frequencies: Array
-    # The h above, measured.
+    # The h above, or a bound on it.
     gap: float
 
     def supremum(self, samples: Array | float, factors: int = 1) -> float:
         """A bound from the sampled norms of a product of `factors` such functions."""
         angle = factors * self.gap / 2
-        return float(np.max(samples) / np.cos(angle)) if angle < 1.5 else np.inf
+        return float(np.asarray(samples).max()) / math.cos(angle) if angle < 1.5 else np.inf
 
 
 class Phase:
@@ -31,12 +36,11 @@ class Phase:
 
     def __init__(self, *pole_sets: Array) -> None:
         poles = np.concatenate(pole_sets)
-        poles = poles[np.argsort(poles.imag != 0, kind="stable")]
-        self.total = np.pi * len(poles)
-        self._centers = poles.imag[poles.imag != 0]
-        self._complex = slice(len(poles) - len(self._centers), None)
-        self._widths = np.maximum(np.abs(poles.real), EPS * np.abs(poles) + 1e-150)
-        self._sizes = np.maximum(np.abs(poles), self._widths)
+        self.total, sizes = np.pi * len(poles), np.abs(poles)
+        self._centers = poles.imag
+        self._widths = np.maximum(np.abs(poles.real), EPS * sizes + 1e-150)
+        self._sizes = np.maximum(sizes, self._widths)
+        self._sharpness = float((self._sizes / self._widths).max(initial=1.0))
 
     def __call__(self, frequencies: Array) -> Array:
         scaled = self._scaled(frequencies)
@@ -50,14 +54,25 @@ class Phase:
         if not self.total:
             return Nodes(np.ones(1), 0.0)
         step = np.pi / per_pole
-        targets = (np.arange(per_pole * len(self._widths)) + 0.5) * step
-        grid = self._grid(step)
+        targets = np.arange(0.5, per_pole * len(self._widths)) * step
+        if exact or self._sharpness > _SMOOTH:
+            return self._searched(targets, step, 8 * EPS * self.total if exact else step / 8)
+        # Between these logarithms of ω, φ is so nearly linear that the gap needs no measuring.
+        logarithms = self._logarithms(step, _BENDING / self._sharpness)
+        omega = np.exp(np.interp(targets, self(np.exp(logarithms)), logarithms))
+        return Nodes(omega, step / 2 * _BENDING / -math.expm1(-_BENDING))
+
+    def _searched(self, targets: Array, step: float, tolerance: float) -> Nodes:
+        """By Newton's method, from a grid that resolves each sharp resonance."""
+        sharp = self._centers > 2 * self._widths
+        centers, spread = self._centers[sharp], self._widths[sharp]
+        grid = np.exp(self._logarithms(step, 1 / 3))
+        grid = np.sort(np.concatenate([grid, centers - spread, centers + spread]))
         values = np.maximum.accumulate(self(grid))
         above = np.clip(np.searchsorted(values, targets), 1, len(grid) - 1)
         low, high = grid[above - 1], grid[above]
         omega = np.exp(np.interp(targets, values, np.log(grid)))
         phases, open_ = self(omega), np.arange(len(targets))
-        tolerance = 8 * EPS * self.total if exact else step / 8
         for _ in range(_MOST_ITERATIONS):
             open_ = open_[np.abs(phases[open_] - targets[open_]) > tolerance]
             if not open_.size:
@@ -82,19 +97,16 @@ class Phase:
         return Nodes(omega[order], gap)
 
     def _scaled(self, frequencies: Array) -> Array:
-        scaled = np.multiply.outer(1 / self._widths, frequencies)
-        scaled[self._complex] -= (self._centers / self._widths[self._complex])[:, None]
-        return scaled
+        if self._centers.any():
+            return (frequencies - self._centers[:, None]) / self._widths[:, None]
+        return np.dot(1 / self._widths[:, None], frequencies[None])
 
-    def _grid(self, step: float) -> Array:
-        """Brackets all nodes, and resolves each sharp resonance."""
+    def _logarithms(self, step: float, spacing: float) -> Array:
+        """An even grid in log ω that brackets all nodes."""
         widths, sizes = self._widths, self._sizes
-        low = min(step / 16 / np.sum(widths / sizes**2), sizes.min() / 2)
-        high = max(16 * np.sum(widths) / step, 2 * sizes.max())
-        grid = np.exp(np.linspace(np.log(low), np.log(high), int(3 * np.log(high / low)) + 2))
-        sharp = self._centers > 2 * widths[self._complex]
-        centers, spread = self._centers[sharp], widths[self._complex][sharp]
-        return np.sort(np.concatenate([grid, centers - spread, centers + spread]))
+        low = min(step / 16 / (widths / sizes**2).sum(), sizes.min() / 2)
+        high = max(16 * widths.sum() / step, 2 * sizes.max())
+        return np.arange(math.log(low), math.log(high) + spacing, spacing)
 
 
 def spectral_peak(matrices: Array) -> float:

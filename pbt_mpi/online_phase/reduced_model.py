@@ -67,8 +67,10 @@ class ReducedModel:
         if not 0 <= r <= n:
             raise InputError(f"the reduced model's order is {r}, but it has {n} states")
         E, A = np.eye(n), np.eye(n)
-        E[r:, r:], A[:r, :r] = np.triu(self.E[r:, r:], 1), self.A[:r, :r]
-        if not (np.array_equal(self.E, E) and np.array_equal(self.A, A)):
+        A[:r, :r] = self.A[:r, :r]
+        if r < n:
+            E[r:, r:] = np.triu(self.E[r:, r:], 1)
+        if (self.E != E).any() or (self.A != A).any():
             raise InputError(
                 "the reduced model must have E = diag(I, N) and A = diag(A_r, I), "
                 f"with I of size {r} in E and N strictly upper triangular"

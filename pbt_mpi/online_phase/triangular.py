@@ -24,11 +24,10 @@ class TriangularSystem:
     @cached_property
     def poles(self) -> Array:
         """LAPACK's 2 × 2 blocks have equal diagonal entries."""
-        poles = np.diag(self.T).astype(complex)
-        if len(poles) > 1:
-            imaginary = np.sqrt(np.abs(np.diag(self.T, -1))) * np.sqrt(np.abs(np.diag(self.T, 1)))
-            poles[:-1] += 1j * imaginary
-            poles[1:] -= 1j * imaginary
+        poles = self.T.diagonal().astype(complex)
+        pairs = 1j * np.sqrt(np.abs(self.T.diagonal(-1))) * np.sqrt(np.abs(self.T.diagonal(1)))
+        poles[:-1] += pairs
+        poles[1:] -= pairs
         return poles
 
     @cached_property

@@ -46,10 +46,10 @@ class FormBounds:
 
     def _termwise(self, theta: Array) -> float:
         """X(θ) = t X̄ + Σ (θ_k − t θ̄_k) X_k for any t. With lows = 0 the best t gives min-θ."""
-        used = self.center != 0
-        t = np.append(theta[used] / self.center[used], 0.0)
+        t = np.zeros(len(theta) + 1)
+        np.divide(theta, self.center, out=t[1:], where=self.center != 0)
         rest = theta - t[:, None] * self.center
-        return float(np.max(t + np.minimum(rest * self.lows, rest * self.highs).sum(axis=1)))
+        return float((t + np.minimum(rest * self.lows, rest * self.highs).sum(axis=1)).max())
 
 
 @dataclass(frozen=True)

@@ -65,6 +65,18 @@ def test_samples_at_the_nodes_bound_a_rational_function(pairs, reals, density, s
     assert peak * (1 - 1e-9) <= nodes.supremum(size(nodes.frequencies)) <= 1.42 * peak
 
 
+@pytest.mark.parametrize("seed", range(60))
+def test_no_frequency_is_further_from_a_node_than_the_stated_gap(seed):
+    rng = np.random.default_rng(seed)
+    sizes = 10 ** rng.uniform(0, rng.choice([0.01, 1, 8]), rng.integers(1, 30))
+    upper = (sizes * (1j * rng.choice([1, 2.8, 50]) - 1))[: rng.integers(3) * len(sizes) // 2]
+    poles = np.r_[upper, upper.conj(), -sizes[len(upper) :]]
+    nodes = Phase(poles).nodes(2)
+    phases = 2 * np.arctan((nodes.frequencies[:, None] - poles.imag) / -poles.real).sum(axis=1)
+    gap = np.diff(np.r_[-phases[0], phases, 2 * np.pi * len(poles) - phases[-1]]).max() / 2
+    assert gap - 1e-9 <= nodes.gap <= 1.26 * np.pi / 4
+
+
 @pytest.mark.parametrize("count", [1, 2, 7])
 def test_the_lemma_is_attained(count):
     """1 + an all-pass has the modulus 2 |cos(φ/2)|."""
