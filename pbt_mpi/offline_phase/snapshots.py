@@ -18,12 +18,12 @@ from pbt_mpi.systems.system import System
 
 # How often a factorisation is used, and how many a step makes if there are no resonances.
 _REPEATS, _SHIFTS_PER_STEP = 4, 4
-# The same where the H∞ error comes more from the parameters than from the frequencies.
-_BRIEF_REPEATS, _BRIEF_SHIFTS_PER_STEP = 3, 2
-# Otherwise the start does most of the work, and a second step would cost more than these.
-_START_REPEATS = 6
 # New directions are dropped below a share of the largest that lies between these.
 _FINEST_CUT, _COARSEST_CUT = 3e-3, 0.1
+# Steps are brief where the H∞ error comes more from the parameters than from the frequencies.
+_BRIEF_REPEATS, _BRIEF_SHIFTS_PER_STEP, _BRIEF_COARSENING = 3, 2, 2.0
+# Elsewhere the start does most of the work, and a second step would cost more than these.
+_START_REPEATS = 6
 _ERROR_EQUATION_RANK = 12
 
 
@@ -74,6 +74,8 @@ class Snapshots:
         if self._error_equation:
             ports = _error_equation_ports(system, projection, point, coercivity)
         cut = float(np.clip(0.1 * excess ** (-1 / self._order), self._finest_cut, _COARSEST_CUT))
+        if self._brief:
+            cut *= _BRIEF_COARSENING
         if shifts:
             self._add(system, projection, point, ports, shifts, repeats, cut)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.basis.galerkin import Galerkin, Side
+from pbt_mpi.basis.orthonormal import tall_product
 from pbt_mpi.online_phase.decomposition import Decomposition
 from pbt_mpi.online_phase.diagonal import DiagonalSystem
 from pbt_mpi.online_phase.nodes import spectral_peak
@@ -124,7 +125,7 @@ def _direct(side: Side, mass: Array, ports: Array) -> Array:
 def residual_outputs(side: Side, decomposition: Decomposition, dual: bool) -> tuple[Array, Array]:
     """E V Φ and A V Φ − E V Φ T, in the coordinates of the residual norm."""
     system, back = decomposition.system, decomposition.left if dual else decomposition.right
-    mass, outputs = side.E @ back, side.A @ back
+    mass, outputs = tall_product(side.E, back), tall_product(side.A, back)
     if isinstance(system, DiagonalSystem):
         outputs[: len(mass)] += mass * system.rates
     else:

@@ -46,6 +46,8 @@ class FormBounds:
 
     def _termwise(self, theta: Array) -> float:
         """X(θ) = t X̄ + Σ (θ_k − t θ̄_k) X_k for any t. With lows = 0 the best t gives min-θ."""
+        if len(theta) == 1 and self.center[0]:
+            return float(theta[0] / self.center[0])
         t = np.zeros(len(theta) + 1)
         np.divide(theta, self.center, out=t[1:], where=self.center != 0)
         rest = theta - t[:, None] * self.center
