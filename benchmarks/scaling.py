@@ -18,7 +18,7 @@ from typing import Any
 import pbt_mpi
 from pbt_mpi.errors import InputError, PbtError
 from pbt_mpi.files.atomic import atomic_path
-from pbt_mpi.files.hdf5 import read_start
+from pbt_mpi.files.hdf5 import signature
 from pbt_mpi.files.overwriting import require_apart
 
 PHASES_SHOWN = 4
@@ -28,7 +28,7 @@ Row = dict[str, Any]
 
 def read_run(path: Path) -> Row:
     try:
-        is_json = read_start(path).lstrip().startswith(b"{")
+        is_json = signature(path).lstrip().startswith(b"{")
         run = json.loads(path.read_bytes()) if is_json else pbt_mpi.info(path)
         phases = {name: float(seconds) for name, seconds in run["timings"].items()}
         row: Row = {name: int(run[name]) for name in ("ranks", "states", "factorizations")}

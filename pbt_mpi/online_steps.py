@@ -42,7 +42,7 @@ def info(path: File) -> dict[str, Any]:
             "offline": problem.offline,
             "files": [str(file) for file in problem.files],
         }
-    if hdf5.read_start(path).startswith(b"\x89HDF") and hdf5.file_kind(path) != "reduced model":
+    if hdf5.holds_parametric_model(path):
         return {"kind": "model", **load_model(path).describe()}
     return {"kind": "reduced model", **load_reduced(path).summary()}
 

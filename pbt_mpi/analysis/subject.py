@@ -40,7 +40,7 @@ def load_subject(
     label, fingerprint, options = "the model", "", {}
     if isinstance(model, str | os.PathLike):
         path, label = Path(model), str(model)
-        if hdf5.read_start(path).startswith(b"\x89HDF") and hdf5.file_kind(path) != "reduced model":
+        if hdf5.holds_parametric_model(path):
             model = load_model(path)
             with hdf5.open_file(path, *MODEL_FORMAT) as file:
                 restart = hdf5.read_json(file, "restart")

@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +14,7 @@ from pbt_mpi.arrays import Array
 from pbt_mpi.errors import InputError
 from pbt_mpi.files.atomic import atomic_path
 from pbt_mpi.files.deferred_writes import DeferredErrorFile
+from pbt_mpi.files.text import read_start
 from pbt_mpi.jsonable import jsonable
 
 KINDS = ("reduced model", "model", "checkpoint")
@@ -78,17 +78,17 @@ def check_format(path: Path, found: str, kind: str, version: Any, newest_version
         )
 
 
-def read_start(path: Path) -> bytes:
+def signature(path: Path) -> bytes:
     """The first bytes of a regular file, by which its format is told."""
     try:
-        # Opening a pipe would block.
-        if os.path.exists(path) and not os.path.isfile(path):
-            what = "a folder" if os.path.isdir(path) else "not a regular file"
-            raise InputError(f"cannot read {path}: it is {what}")
-        with open(path, "rb") as stream:
-            return stream.read(128)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
+        return read_start(path, 128)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def holds_parametric_model(path: Path) -> bool:
+    """Reduced models come in several formats, so any other file is taken for one of them."""
+    return signature(path).startswith(b"\x89HDF") and file_kind(path) != "reduced model"
 
 
 @contextmanager
@@ -143,7 +143,7 @@ def write_json(group: h5py.Group, name: str, value: Any) -> None:
 
 @contextmanager
 def _open(path: Path) -> Iterator[h5py.File]:
-    start = read_start(path)
+    start = signature(path)
     if not start.startswith(b"\x89HDF"):
         known = (what for mark, what in _FOREIGN_SIGNATURES.items() if start.startswith(mark))
         what = next(known, "not in HDF5 format" if start else "empty")

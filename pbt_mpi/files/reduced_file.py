@@ -52,7 +52,7 @@ def write_fields(path: Path, fields: Fields) -> None:
 
 def read_fields(path: Path) -> dict[str, Any]:
     """Read the fields of a ReducedModel. The content tells the format, not the ending."""
-    start = hdf5.read_start(path)
+    start = hdf5.signature(path)
     decoders = {b"MATLAB": _decode_mat, b"PK": _decode_npz, b"%%MatrixMarket": _decode_mtx}
     decode = next((call for mark, call in decoders.items() if start.startswith(mark)), None)
     if decode is None:

@@ -33,7 +33,7 @@ def read_start(path: Path, count: int) -> bytes:
     try:
         mode = path.stat().st_mode
         if not stat.S_ISREG(mode):
-            raise InputError("it is a folder" if stat.S_ISDIR(mode) else "it is no regular file")
+            raise InputError(f"it is {'a folder' if stat.S_ISDIR(mode) else 'not a regular file'}")
         with path.open("rb") as file:
             return file.read(count)
     except (OSError, ValueError) as error:
