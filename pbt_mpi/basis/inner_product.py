@@ -6,6 +6,7 @@ import numpy as np
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.parallel.backend import Backend
+from pbt_mpi.parallel.definiteness import is_definite
 from pbt_mpi.parallel.matrix import RowMatrix
 from pbt_mpi.parallel.solver import FamilySolver
 
@@ -52,6 +53,18 @@ class InnerProduct:
         sizes = self.constraint.T.row_sums
         defects = sizes[:, None] * self.backend.random(self.constraint.shape[1], _DRIFT_PROBES)
         return self.backend.team.largest(self.solver.solve(defects, source=self.solver.multipliers))
+
+    @cached_property
+    def definite_everywhere(self) -> bool:
+        """Whether Y is a norm outside ker Gᵀ too, so that drift cannot hide from it."""
+        return self._matrix is None or is_definite(self._matrix, None)
+
+    def is_definite(self) -> bool:
+        """On ker Gᵀ, and by more than rounding."""
+        return all(self.solver.definite()) and (
+            self.definite_everywhere
+            or (self.constraint is not None and is_definite(self.matrix, self.constraint))
+        )
 
     def apply(self, block: Array) -> Array:
         return block if self._matrix is None else self._matrix @ block

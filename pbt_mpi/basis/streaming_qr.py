@@ -72,6 +72,9 @@ class StreamingQR:
             rest, rotation = slice(step.stored, None), step.vectors[:, keep]
             pending = tall_product(pending[:, rest], scales[rest, None] * rotation)
             self._add_to(pending, -step.coordinates[:, rest] @ rotation)
+            if self.product.constraint is not None and not self.product.definite_everywhere:
+                # Drift out of ker Gᵀ would grow with each small remainder that is stored.
+                pending = self.product.project(pending)
             mixing, scales = mixing[keep], np.ones(rotation.shape[1])
             gram, overlap = self._measure(pending)
         return coordinates * norms, float(missed.max(initial=0.0))

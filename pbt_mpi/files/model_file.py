@@ -91,7 +91,9 @@ def _require_matching_shapes(
     r, rows = galerkin.size, len(galerkin.primal.A)
     found = [X.shape for X in (galerkin.E, galerkin.A, galerkin.B, galerkin.Ct)]
     found += [X.shape for side in (galerkin.primal, galerkin.dual) for X in (side.A, side.B)]
-    if found != [(r, r), (r, r), (r, m), (r, p), (rows, r), (rows, m), (rows, r), (rows, p)]:
+    wanted = [(r, r), (r, r), (r, m), (r, p), (rows, r), (rows, m), (rows, r), (rows, p)]
+    masses = (side.E for side in (galerkin.primal, galerkin.dual))
+    if found != wanted or any(E.shape[1:] != (r,) or len(E) > rows for E in masses):
         raise ValueError("the shapes of its matrices do not match")
 
 

@@ -6,24 +6,21 @@ proof is a factorisation that shows X − bY positive definite on ker Gᵀ.
 
 import itertools
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 import scipy.optimize
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.basis.inner_product import InnerProduct
-from pbt_mpi.parallel.backend import Backend, Operator, SingularMatrix
+from pbt_mpi.parallel.backend import Backend, Operator
+from pbt_mpi.parallel.definiteness import DefinitenessTest, diagonally_dominant
 from pbt_mpi.parallel.matrix import RowMatrix
-from pbt_mpi.parallel.solver import FamilySolver
 from pbt_mpi.parameters.affine import Affine, Coefficient, Point
 from pbt_mpi.parameters.domain import Domain
 from pbt_mpi.systems.certificate import FormBounds
 
 MOST_CORNER_AXES = 6
 _SEMIDEFINITE_MARGIN = 1e-7
-_PIVOT_MARGIN = 1e-14
-_RETREATS = (0.02, 0.1, 0.3, 0.6, 0.9, 0.99, 3.0, 30.0, 1e3, 1e5, 1e8)
 
 
 def domain_samples(domain: Domain, count: int = 200) -> Array:
@@ -64,56 +61,6 @@ def largest_eigenvalue(backend: Backend, operator: Operator, size: int) -> float
     if len(values):
         return float(values.real.max())
     return backend.team.norm(operator(vector)) / backend.team.norm(vector)
-
-
-def diagonally_dominant(matrix: RowMatrix, margin: float) -> bool:
-    """Whether Gershgorin's discs lie right of `margin` times the diagonal."""
-    return not matrix.backend.team.any((2 - margin) * matrix.diagonal() < matrix.row_sums)
-
-
-class DefinitenessTest:
-    """Decides by inertia whether combinations of symmetric terms are positive definite."""
-
-    def __init__(
-        self, backend: Backend, terms: Sequence[RowMatrix], constraint: RowMatrix | None
-    ) -> None:
-        self._backend, self._terms, self._constraint = backend, terms, constraint
-
-    def __call__(self, *weight_sets: Array) -> bool:
-        """Whether all of them are."""
-        for start in range(0, len(weight_sets), self._solver.width):
-            batch = weight_sets[start : start + self._solver.width]
-            self._backend.stopwatch.counts["auxiliary_factorizations"] += len(batch)
-            try:
-                self._solver.factor(batch)
-            except SingularMatrix:
-                return False
-            if not all(self._solver.definite()):
-                return False
-        return True
-
-    def floor(self, weights: Array, reference: Array, estimate: float) -> float:
-        """A proved lower bound on one combination relative to another, or −1e300."""
-        for retreat in _RETREATS:
-            candidate = estimate - retreat * abs(estimate)
-            if self(weights - candidate * reference):
-                return candidate
-        return -1e300
-
-    @cached_property
-    def _solver(self) -> FamilySolver:
-        return FamilySolver(self._backend, self._terms, self._constraint, "pbt_norm_")
-
-
-def is_definite(matrix: RowMatrix, constraint: RowMatrix | None) -> bool:
-    """By more than rounding, which gives a singular matrix's last pivot either sign."""
-    if diagonally_dominant(matrix, 1e-8) and not matrix.backend.team.any(matrix.diagonal() <= 0):
-        return True
-    with matrix.backend.scope() as backend:
-        sizes = backend.team.join(np.abs(matrix.diagonal()))
-        diagonal = RowMatrix.identity(backend, len(sizes)).scaled(sizes, None).declare_symmetric()
-        test = DefinitenessTest(backend, [matrix, diagonal], constraint)
-        return test(np.array([1.0, -_PIVOT_MARGIN]))
 
 
 def least_eigenvalue(norm: InnerProduct, other: RowMatrix) -> float:

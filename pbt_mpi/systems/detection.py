@@ -7,8 +7,9 @@ from pbt_mpi.arrays import Array
 from pbt_mpi.basis.inner_product import InnerProduct
 from pbt_mpi.errors import InputError
 from pbt_mpi.parallel.backend import Backend
+from pbt_mpi.parallel.definiteness import is_definite
 from pbt_mpi.parameters.affine import Point
-from pbt_mpi.systems import cleaning, coercivity, regularity, scaling
+from pbt_mpi.systems import cleaning, regularity, scaling
 from pbt_mpi.systems.assembly import is_zero
 from pbt_mpi.systems.certificate import Certificate
 from pbt_mpi.systems.cleaning import submatrix
@@ -94,7 +95,7 @@ class _Detector:
                     return Structure(system, *outcome, "")
                 reason = f"with gamma = {chosen:.3g}, {outcome}"
             M, K = (parts[name].at(self.center) for name in "MK")
-            if coercivity.is_definite(K * -1.0, None) and coercivity.is_definite(M, None):
+            if is_definite(K * -1.0, None) and is_definite(M, None):
                 raise InputError(
                     "the system is unstable: K is negative definite. Check the signs of K and D, "
                     "which stand on the left side of M x'' + D x' + K x = B u"
@@ -123,7 +124,7 @@ class _Detector:
         reason = outcome or NOT_DISSIPATIVE + "E is not symmetric"
         if "G" not in parts:
             return self._general(given, reason)
-        if outcome and coercivity.is_definite(system.E.at(self.center), system.constraint):
+        if outcome and is_definite(system.E.at(self.center), system.constraint):
             return Structure(system, system.basis_norm(False), None, reason)
         return self._general(dict(vars(system.pencil)), reason)
 

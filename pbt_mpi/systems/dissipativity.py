@@ -3,6 +3,7 @@
 from pbt_mpi.basis.inner_product import InnerProduct
 from pbt_mpi.errors import InputError
 from pbt_mpi.parallel.backend import SingularMatrix
+from pbt_mpi.parallel.definiteness import is_definite
 from pbt_mpi.parameters.affine import Point
 from pbt_mpi.systems import coercivity, regularity, scaling
 from pbt_mpi.systems.certificate import Certificate
@@ -18,17 +19,17 @@ def certify(system: StokesSystem) -> tuple[InnerProduct, Certificate] | str:
     center, norm = system.center, system.basis_norm(True)
     mass = system.gramian_norm("energy")
     try:
-        dissipative = all(norm.solver.definite())
+        dissipative = norm.is_definite()
     except SingularMatrix:
         dissipative = False
     if "G" in system.parts:
         factored = dissipative and norm.constraint is not None and system.name != "mechanical"
         G = system.parts["G"].at(center)
         regularity.require_independent_constraints(G, norm if factored else None)
-    if not coercivity.is_definite(mass.matrix, system.constraint):
+    if not is_definite(mass.matrix, system.constraint):
         return NOT_DISSIPATIVE + "E is not positive definite"
     if not dissipative:
-        if coercivity.is_definite(norm.matrix * -1.0, system.constraint):
+        if is_definite(norm.matrix * -1.0, system.constraint):
             raise InputError(
                 "the system is unstable: A + Aᵀ is positive definite. Check the sign of A, "
                 "which stands on the right side of d/dt E z = A z + B u"

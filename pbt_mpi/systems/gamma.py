@@ -8,6 +8,7 @@ import numpy as np
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.parallel.backend import Backend, SingularMatrix
+from pbt_mpi.parallel.definiteness import is_definite
 from pbt_mpi.parallel.matrix import RowMatrix
 from pbt_mpi.parallel.solver import FamilySolver
 from pbt_mpi.parameters.affine import Affine, Point
@@ -17,7 +18,6 @@ from pbt_mpi.systems.coercivity import (
     box_corners,
     coefficient_box,
     domain_samples,
-    is_definite,
     largest_eigenvalue,
 )
 from pbt_mpi.systems.system import Parts

@@ -36,14 +36,18 @@ def without_certificate(file):
     del file["certificate"]
 
 
-def misshapen(file):
-    del file["galerkin/matrices/E/0"]
-    file["galerkin/matrices/E/0"] = np.eye(2)
+def misshapen(group, values):
+    def damage(file):
+        del file[f"galerkin/{group}/E/0"]
+        file[f"galerkin/{group}/E/0"] = values
+
+    return damage
 
 
 @pytest.mark.parametrize(
     ("damage", "cause"),
-    [(newer, "upgrade"), (without_certificate, "missing"), (misshapen, "shapes")],
+    [(newer, "upgrade"), (without_certificate, "missing")]
+    + [(misshapen(g, X), "shapes") for g in ("matrices", "residuals") for X in (np.eye(2), 1.0)],
 )
 def test_a_changed_model_is_refused(tmp_path, damage, cause):
     shutil.copy(STORED, tmp_path / "model.h5")

@@ -235,6 +235,28 @@ def test_singular_pencils_are_refused(seed):
             reduce(sample)
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_a_floating_chain_of_conductors_is_refused(seed):
+    """Its A is exactly singular, but rounding may give the last pivot either sign."""
+    links = np.diff(np.eye(40), axis=0)
+    A = -links.T @ (np.random.default_rng(seed).integers(1, 10, (39, 1)) * links)
+    with pytest.raises(NumericalError, match="unstable"):
+        reduce(Sample(A=A, B=np.eye(40, 1), C=np.eye(40)[-1:]))
+
+
+@pytest.mark.parametrize("growth", [1e2, 1e4])
+def test_growth_outside_the_constraint_space_costs_no_accuracy(growth, tmp_path):
+    rng, rates = np.random.default_rng(1), np.geomspace(1, 1e4, 120)
+    G, N = np.hsplit(np.linalg.qr(rng.standard_normal((160, 160)))[0], [40])
+    A0, A1 = (-N * rates**power @ N.T for power in (1, rng.uniform(0.9, 1, 120)))
+    B, C = rng.standard_normal((160, 1)), rng.standard_normal((1, 160))
+    sample = Sample(A=(A0 + growth * G @ G.T, A1), E=np.eye(160), G=G, B=B, C=C)
+    model = pbt_mpi.offline(sample.problem(), tmp_path / "m.h5", tolerance=1e-7, test_points=4)
+    rom = model.reduce(0.3, rtol=1e-12)
+    gain = -C @ N @ np.linalg.solve(N.T @ (A0 + 0.3 * A1) @ N, N.T @ B)
+    assert abs(rom.transfer_function(0) - gain) <= rom.error_bound < 2e-7 * rom.details["norm"]
+
+
 @pytest.mark.parametrize("factor", [0.0, 1.0, 0.3])
 @pytest.mark.parametrize("name", ["stokes", "mechanical"])
 def test_dependent_constraints_are_refused(name, factor):
