@@ -19,9 +19,8 @@ def spread_shifts(
     high = max(high, 4 * low)
     needed = int(np.clip(np.ceil(np.log10(high / low) / _START_DECADES) + 1, 2, 6))
     count = min(-(-needed // multiple) * multiple, int(np.log2(high / low)) + 1)
-    return [complex(-value) for value in np.geomspace(low, high, count)], -(
-        -repeats * needed // count
-    )
+    shifts = [complex(-value) for value in np.geomspace(low, high, count)]
+    return shifts, -(-repeats * needed // count)
 
 
 def aimed_shifts(
