@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from pbt_mpi.arrays import Array
+from pbt_mpi.dense import inverse_root
 from pbt_mpi.parameters.affine import Affine, Point
 
 
@@ -55,8 +56,9 @@ class Galerkin:
         primal, dual = (Side(s.E @ U, s.A @ U, s.B) for s in (self.primal, self.dual))
         E, A, B, Ct = U.T @ self.E @ U, U.T @ self.A @ U, U.T @ self.B, U.T @ self.Ct
         metric = None if self.metric is None else U.T @ self.metric @ U
-        matrices = replace(self, E=E, A=A, B=B, Ct=Ct, metric=metric, mass_root=None)
-        return replace(matrices, primal=primal, dual=dual)
+        return replace(
+            self, E=E, A=A, B=B, Ct=Ct, primal=primal, dual=dual, metric=metric, mass_root=None
+        )
 
 
 @dataclass(frozen=True)
@@ -135,11 +137,6 @@ class AffineGalerkin:
             for c in R["A"]
         )
         return replace(self, residuals=residuals, magnitudes=self.magnitudes | {"dropped": dropped})
-
-
-def inverse_root(E: Array) -> Array:
-    """The upper triangular R⁻¹ for E = RᵀR. Products with it are faster than solves with R."""
-    return scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(E, check_finite=False))[0]
 
 
 class _Stack:

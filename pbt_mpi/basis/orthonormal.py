@@ -1,20 +1,15 @@
 """A growing orthonormal basis that reveals the rank of what is added to it."""
 
 import numpy as np
-import scipy.linalg
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.basis.inner_product import InnerProduct
+from pbt_mpi.dense import inverse_root, tall_product
 
 # A Gram matrix resolves singular values down to about this fraction of its largest.
 _GRAM_RANGE = 1e-6
 # Relative size below which a remainder is rounding noise.
 NOISE = 1e-12
-
-
-def tall_product(block: Array, weights: Array) -> Array:
-    """block · weights in column-major order."""
-    return (weights.T @ block.T).T
 
 
 class OrthonormalBasis:
@@ -75,7 +70,7 @@ class OrthonormalBasis:
             squares, vectors = np.linalg.eigh(gram)
             keep = squares > 0.25
             if keep.all() and len(gram):
-                return scipy.linalg.inv(scipy.linalg.cholesky(gram))
+                return inverse_root(gram)
             return vectors[:, keep] / np.sqrt(squares[keep])
 
         return tall_product(block, self._team.on_root(weights))

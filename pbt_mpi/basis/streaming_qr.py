@@ -12,7 +12,8 @@ import scipy.linalg
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.basis.inner_product import InnerProduct
-from pbt_mpi.basis.orthonormal import NOISE, tall_product
+from pbt_mpi.basis.orthonormal import NOISE
+from pbt_mpi.dense import inverse_root, tall_product
 
 _MOST_PASSES = 6
 # A difference of Gram matrices is trusted down to this share of their size.
@@ -116,9 +117,7 @@ def _plan(T: Array, gram: Array, overlap: Array, scales: Array, noise: float) ->
     lacking = gram - known.T @ known
     lengths = np.sqrt(np.abs(np.diag(gram)))
     count = _orthogonal_run(lacking, known, lengths, noise)
-    inverse = np.zeros((0, 0))
-    if count:
-        inverse = scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(lacking[:count, :count]))[0]
+    inverse = inverse_root(lacking[:count, :count]) if count else np.zeros((0, 0))
     new = inverse.T @ lacking[:count]
     border = np.vstack([-T @ known[:, :count], np.diag(scales[:count])]) @ inverse
     squares, vectors = np.linalg.eigh(lacking[count:, count:] - new[:, count:].T @ new[:, count:])

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from pbt_mpi.arrays import Array
-from pbt_mpi.basis.orthonormal import tall_product
+from pbt_mpi.dense import inverse_root, tall_product
 from pbt_mpi.errors import NumericalError
 from pbt_mpi.parallel.backend import SingularMatrix
 from pbt_mpi.parallel.solver import join_columns
@@ -84,5 +84,5 @@ def _step_weights(shifts: Sequence[complex]) -> tuple[Array, Array, Array]:
     S = scipy.linalg.block_diag(*blocks)
     ell = np.concatenate([[1.0, 0.0][: len(block)] for block in blocks])[:, None]
     K = scipy.linalg.solve_continuous_lyapunov(S.T, -ell @ ell.T)
-    inverse = scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky((K + K.T) / 2))[0]
+    inverse = inverse_root((K + K.T) / 2)
     return inverse, inverse @ (inverse.T @ ell), -2 * np.diag(S)

@@ -11,7 +11,7 @@ import numpy as np
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.basis.galerkin import Galerkin, Side
-from pbt_mpi.basis.orthonormal import tall_product
+from pbt_mpi.dense import tall_product
 from pbt_mpi.online_phase.decomposition import Decomposition
 from pbt_mpi.online_phase.diagonal import DiagonalSystem
 from pbt_mpi.online_phase.nodes import spectral_peak

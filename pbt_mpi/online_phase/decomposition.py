@@ -7,7 +7,8 @@ import scipy.linalg
 from scipy.linalg.blas import dtrmm
 
 from pbt_mpi.arrays import Array
-from pbt_mpi.basis.galerkin import Galerkin, inverse_root
+from pbt_mpi.basis.galerkin import Galerkin
+from pbt_mpi.dense import inverse_root
 from pbt_mpi.errors import NumericalError
 from pbt_mpi.online_phase.diagonal import DiagonalSystem
 from pbt_mpi.online_phase.triangular import TriangularSystem, schur
