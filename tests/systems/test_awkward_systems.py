@@ -225,10 +225,13 @@ def test_one_state(E, A):
     require_close(reduced, sample, accuracy=1e-12)
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_singular_pencils_are_refused(seed):
+@pytest.mark.parametrize(
+    "v",
+    [np.eye(12, 1), np.full((12, 1), 12**-0.5)]
+    + [np.random.default_rng(seed).standard_normal((12, 1)) for seed in range(1, 12)],
+)
+def test_singular_pencils_are_refused(v):
     E, A, B, C = ode().pencil()
-    v = np.random.default_rng(seed).standard_normal((12, 1)) if seed else np.eye(12, 1)
     P = np.eye(12) - v @ v.T / (v.T @ v)
     for sample in (Sample(E=P @ E @ P, A=P @ A @ P, B=B, C=C), Sample(E=P @ E, A=P @ A, B=B, C=C)):
         with pytest.raises(InputError, match="singular"):
