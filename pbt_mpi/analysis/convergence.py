@@ -140,7 +140,7 @@ def _transfer_rows(
             inside = case.restricted(_leading(case, size))
             split = split_poles(inside)
             error = largest_gain(proper - split.response(frequencies)).max()
-            bound = assess(inside, split, Calibration()).total
+            bound = assess(inside, Calibration()).total
             rows[size] = {"transfer_error": float(error), "transfer_bound": bound}
     return rows
 

@@ -54,7 +54,7 @@ class ForceNorm:
         return DualNorm(Terms(**found), Terms(**by_name(slack)), residuals.norm_error)
 
     def pieces(self) -> PieceNorm | None:
-        if self._pieces is None:
+        if self._pieces is None or not self._residuals.pieces_fit:
             return None
         margin = self._pieces.margin + self._residuals.norm_error
         return PieceNorm(self._pieces.weights, margin, self._residuals.piece_grams())

@@ -29,6 +29,8 @@ class PositionProjection:
     velocity, so that files and reductions see an ordinary first-order basis.
     """
 
+    _latest: AffineMechanicalGalerkin | None
+
     def __init__(self, structure: SecondOrderStructure) -> None:
         self.structure, system = structure, structure.system
         self._team, self._stopwatch = system.backend.team, system.backend.stopwatch
@@ -82,7 +84,8 @@ class PositionProjection:
         self._graded_count = count
 
     def galerkin(self) -> AffineMechanicalGalerkin:
-        return AffineMechanicalGalerkin(
+        """The same object until the basis changes."""
+        self._latest = self._latest or AffineMechanicalGalerkin(
             gamma=self.structure.system.gamma,
             matrices=Terms(**by_name(self._small)),
             magnitudes=Terms(**by_name(self._magnitudes)),
@@ -92,9 +95,11 @@ class PositionProjection:
             collocated=self.collocated,
             unit=self._unit,
         )
+        return self._latest
 
     def _clear(self) -> None:
         """Forget all that was projected."""
+        self._latest = None
         self._small = {key: np.zeros((0, 0)) for key in self._matrices}
         self._small |= {key: np.zeros((0, port.shape[1])) for key, port in self._ports.items()}
         self._magnitudes = {
@@ -112,6 +117,7 @@ class PositionProjection:
 
     def _project(self, block: Array) -> None:
         """Take in the last columns of U."""
+        self._latest = None
         sizes, images = self._sizes(block), dict[Key, Array]()
         for key, port in self._ports.items():
             self._small[key] = np.vstack([self._small[key], self._team.dot(block, port)])

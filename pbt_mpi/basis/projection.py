@@ -1,6 +1,7 @@
 """A basis V, with the system's Galerkin matrices and residual factors kept up to date."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ from pbt_mpi.arrays import EPS, Array
 from pbt_mpi.basis.images import Scales, Term
 from pbt_mpi.basis.orthonormal import OrthonormalBasis
 from pbt_mpi.basis.residuals import Key, Residuals
+from pbt_mpi.basis.sketch import SketchedResiduals
+from pbt_mpi.basis.spared import BASIS, SparedTerm
 from pbt_mpi.dense import bordered
 from pbt_mpi.parallel.inner_product import InnerProduct
+from pbt_mpi.parallel.solver import join_columns
 from pbt_mpi.parameters.affine import Affine, Coefficient
-from pbt_mpi.small.decomposition import grading
+from pbt_mpi.small.decomposition import STIFF, grading
 from pbt_mpi.small.evaluation import LEAST_UNIT
 from pbt_mpi.small.galerkin import AffineGalerkin, Side, Symmetry
 from pbt_mpi.small.magnitudes import Magnitudes
@@ -25,15 +29,21 @@ from pbt_mpi.systems.system import System
 _DRIFT_PER_UNIT = 24.0
 # A product that cancels more than this would put the bound's floor above 10⁻⁸.
 _MOST_PLAIN_CANCELLATION = 3e6
+# With consistent masses the fastest rate can exceed the rough spectral radius this many times.
+_RADIUS_MARGIN = 3.0
 
 
 class Projection:
     """V is orthonormal in `norm`; residuals are measured in the dual of `residual_norm`.
 
-    Residual norms come from coordinates in a second orthonormal basis, which spans the Riesz
-    representers of all of E_k V, A_k V and B_k. `pieces` are those of the dissipation, if that is
-    the norm. Every method is collective.
+    For a bound or for Gramians, residual norms come from coordinates in a second orthonormal basis,
+    which spans the Riesz representers of all of E_k V, A_k V and B_k. An estimate needs only a
+    sketch of those. `pieces` are those of the dissipation, if that is the norm. Every method is
+    collective.
     """
+
+    _latest: AffineGalerkin | None
+    _projected_panels: int
 
     def __init__(
         self,
@@ -46,7 +56,7 @@ class Projection:
         self.basis, self._residual_norm = OrthonormalBasis(norm), residual_norm
         self._for_bound = norm.is_dissipation and residual_norm is None
         self._pieces = pieces if self._for_bound else None
-        self._spared = _spared_key(system) if self._for_bound else None
+        self._spared = SparedTerm(system.A, system.center) if self._for_bound else None
         self._unit = rounding_unit(system, norm)
         scales = Scales(norm)
         self._operators = {
@@ -58,7 +68,7 @@ class Projection:
             system.uncancelled(self._unit),
         )
         self._port_sizes = by_key(B=self._uncancelled.B, Ct=self._uncancelled.Ct)
-        self._graded_count = 0
+        self._graded_count, self._stiff = 0, False
         self._clear()
 
     def enrich(self, snapshot: Array, cut: float) -> Array:
@@ -73,7 +83,10 @@ class Projection:
         if block.shape[1]:
             with self._system.backend.stopwatch.phase("basis"):
                 self.basis.append(block)
-                self._project(block)
+                self._latest = None
+                self._stiff = self._stiff or self._may_be_stiff(block)
+                if not self._stiff:
+                    self._catch_up()
 
     def regrade(self) -> None:
         """If the basis mixes very slow and very fast motions, rotate it to part them.
@@ -81,25 +94,48 @@ class Projection:
         Otherwise the rounding of the slow would swamp the fast. The span and the widths of the
         panels stay, so a checkpoint that holds all panels so far stays valid.
         """
-        if not self._for_bound or self._graded_count == self.basis.count:
+        if not self._stiff or self._graded_count == self.basis.count:
             return
-        self._graded_count, mass = (
-            self.basis.count,
-            by_name(self._small)["E"].at(self._system.center),
-        )
-        with self._system.backend.stopwatch.phase("basis"):
+        self._graded_count, system, columns = self.basis.count, self._system, self.basis.columns
+        with system.backend.stopwatch.phase("basis"):
+            mass = np.hstack(
+                [columns.dot(system.E.apply(system.center, V)) for V in columns.panels]
+            )
             if (rotation := self._team.on_root(lambda: grading(mass))) is not None:
+                self.basis.rotate(rotation)
                 self._clear()
-                self._project(self.basis.rotate(rotation))
 
     def galerkin(self) -> AffineGalerkin:
+        """The same object until the basis changes."""
+        if self._latest is None:
+            with self._system.backend.stopwatch.phase("basis"):
+                self._catch_up()
+            self._latest = self._assembled()
+        return self._latest
+
+    def _may_be_stiff(self, block: Array) -> bool:
+        """Then projecting waits for `regrade`, which might undo it."""
+        if not self._for_bound:
+            return False
+        moved = self._system.E.apply(self._system.center, block)
+        slowest = self._team.sum(np.einsum("ij,ij->j", block, moved)).max()
+        return bool(slowest * self._fastest_rate > STIFF)
+
+    @cached_property
+    def _fastest_rate(self) -> float:
+        return _RADIUS_MARGIN * self._system.spectral_radius(self._system.center)
+
+    def _catch_up(self) -> None:
+        panels = self.basis.columns.panels
+        if waiting := panels[self._projected_panels :]:
+            self._projected_panels = len(panels)
+            self._project(waiting[0] if len(waiting) == 1 else join_columns(waiting))
+
+    def _assembled(self) -> AffineGalerkin:
         residuals, small = self._residuals, by_name(self._small)
         factors = {key: residuals.coordinates(key) for key in self._residual_keys()}
         if self._spared:
-            name, coefficient = self._spared
-            factors[self._spared] /= -self._system.center.value(coefficient)
-            if name == "At":
-                factors[self._spared] = 2 * factors[self._spared] - factors["A", coefficient]
+            factors[self._spared.key] = self._spared.coordinates(residuals.coordinates)
         forms = by_name(factors)
         primal = Side(forms["E"], forms["A"], forms["B"])
         # A symmetric term has no transposed coordinates of its own.
@@ -109,7 +145,7 @@ class Projection:
         )
         # Terms that cancel at the centre leave their rounding in the norm's matrix.
         pieces, norm_error = None, max(residuals.norm_error, EPS * self._spread())
-        if self._pieces is not None and residuals.pieces_fit:
+        if self._pieces is not None and isinstance(residuals, Residuals) and residuals.pieces_fit:
             margin = self._pieces.margin + norm_error
             with self._system.backend.stopwatch.phase("residuals"):
                 pieces = PieceNorm(self._pieces.weights, margin, residuals.piece_grams())
@@ -134,10 +170,17 @@ class Projection:
         self._small |= {key: np.zeros((0, B.shape[1])) for key, B in self._ports.items()}
         # For each column its magnitude and, of an operator, that of its image.
         self._sizes = {key: np.zeros((2, 0)) for key in self._small}
-        self._metric, shares = np.zeros((0, 0)), self._pieces.shares if self._pieces else {}
-        pieces = [self._system.A[c].symmetric_part() * -share for c, share in shares.items()]
-        self._residuals = Residuals(self._residual_norm or self.basis.product, self._unit, pieces)
+        self._metric, self._projected_panels = np.zeros((0, 0)), 0
+        self._latest = None
+        self._residuals = self._new_residuals()
         self._residuals.add(self._ports.items())
+
+    def _new_residuals(self) -> Residuals | SketchedResiduals:
+        if not self._for_bound and self._residual_norm is None:
+            return SketchedResiduals(self.basis.product)
+        shares = self._pieces.shares if self._pieces else {}
+        pieces = [self._system.A[c].symmetric_part() * -share for c, share in shares.items()]
+        return Residuals(self._residual_norm or self.basis.product, self._unit, pieces)
 
     def _project(self, block: Array) -> None:
         """Take in the basis's last columns."""
@@ -149,10 +192,11 @@ class Projection:
         if self._residual_norm is not None:
             columns = self.basis.columns.dot(self._residual_norm.apply(block))
             self._metric = bordered(self._metric, columns, columns)
-        if self._spared:
-            self._residuals.add_represented(self._spared, block, self._spread())
+        spared = self._spared and self._spared.key
+        if isinstance(self._residuals, Residuals) and spared:
+            self._residuals.add_represented(BASIS, block, self._spread())
         images = self._project_operators(block, np.square(absolute, out=absolute))
-        self._residuals.add((image for image in images if image[0] != self._spared), self._spread())
+        self._residuals.add((image for image in images if image[0] != spared), self._spread())
 
     def _project_operators(self, block: Array, squares: Array) -> Iterator[tuple[Key, Array]]:
         """Border each small matrix, and yield the images of `block` that the residuals need."""
@@ -184,15 +228,13 @@ class Projection:
 
     def _missed(self, key: Key) -> Array:
         """The larger of the primal and the dual side's."""
-        missed, transposed = self._residuals.missed(key), (key[0] + "t", key[1])
-        if self._spared in (key, transposed):
-            weight = abs(self._system.center.value(key[1]))
-            if self._spared == key:
-                return missed / weight
-            return missed + 2 * self._residuals.missed(transposed) / weight
-        if self._operators[key].matrix.symmetric:
-            return missed
-        return np.maximum(missed, self._residuals.missed(transposed))
+        name, coefficient = key
+        sides = [key] if self._operators[key].matrix.symmetric else [key, (name + "t", coefficient)]
+        spared, missed = self._spared, self._residuals.missed
+        return np.max(
+            [spared.missed(missed) if spared and k == spared.key else missed(k) for k in sides],
+            axis=0,
+        )
 
     def _residual_keys(self) -> list[Key]:
         transposed = [
@@ -235,13 +277,6 @@ def with_changed_data(system: System, unit: float, sizes: Array, image_sizes: Ar
     """The user's own entries may differ from ours, however exact the product was."""
     share = system.settings.asymmetry / unit
     return np.minimum((image_sizes**0.5 + share * sizes**0.5) ** 2, sizes)
-
-
-def _spared_key(system: System) -> Key | None:
-    """V itself represents S̄ V = −(A + Aᵀ) V / 2, which spares a lone term of A one solve."""
-    if len(system.A) > 1:
-        return None
-    return "A" if system.A.first.symmetric else "At", next(iter(system.A))
 
 
 def by_key(**forms: Affine) -> dict[Key, Any]:

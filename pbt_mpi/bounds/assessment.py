@@ -7,10 +7,10 @@ import numpy as np
 from pbt_mpi.arrays import Array
 from pbt_mpi.bounds.basis_error import VANISHING, basis_error
 from pbt_mpi.bounds.calibration import MEASUREMENT_MARGIN, Calibration
-from pbt_mpi.bounds.case import Case
+from pbt_mpi.bounds.case import Case, once_per_case
 from pbt_mpi.bounds.estimate import indicate, latest_change
 from pbt_mpi.bounds.mechanical_error import mechanical_error
-from pbt_mpi.bounds.split import Split
+from pbt_mpi.bounds.split import Split, split_poles
 from pbt_mpi.small.nodes import spectral_peak
 from pbt_mpi.small.polynomial import Polynomial, without_noise
 from pbt_mpi.small.second_order import MechanicalGalerkin
@@ -51,14 +51,19 @@ class Assessment:
         return self.residual + self.rounding
 
 
-def assess(case: Case, split: Split, calibration: Calibration) -> Assessment:
-    galerkin, system, omitted = case.galerkin, split.decomposition.system, 0.0
+def assess(case: Case, calibration: Calibration) -> Assessment:
+    proved_form = isinstance(case.galerkin, MechanicalGalerkin) or case.proved
+    return _bounded(case) if proved_form else _estimated(case, calibration)
+
+
+@once_per_case
+def _bounded(case: Case) -> Assessment:
+    galerkin, split = case.galerkin, split_poles(case)
+    system, omitted = split.decomposition.system, 0.0
     if isinstance(galerkin, MechanicalGalerkin):
         error, omega = mechanical_error(galerkin, split.decomposition)
-    elif case.coercivity is None:
-        return _estimated(case, split, calibration)
     else:
-        error = basis_error(galerkin, split.decomposition, case.coercivity)
+        error = basis_error(galerkin, split.decomposition, case.coercivity or 0.0)
         omega = system.nodes.frequencies
     if split.dropped:
         dropped = system.sampled_response - split.response(system.nodes.frequencies)
@@ -74,20 +79,18 @@ def assess(case: Case, split: Split, calibration: Calibration) -> Assessment:
     )
 
 
-def _estimated(case: Case, split: Split, calibration: Calibration) -> Assessment:
+def _estimated(case: Case, calibration: Calibration) -> Assessment:
     galerkin, top = case.first_order, top_frequency(case.scope)
-    indicator = indicate(galerkin, split, top)
+    split, indicator = split_poles(case), indicate(case)
     omega = indicator.frequencies
     profile, blur = (
         calibration.residual_scale * x for x in (indicator.residual, indicator.rounding)
     )
-    whole = modelled = indicator.response
+    whole, modelled = indicator.whole_response, indicator.response
     if split.dropped:
         modelled = split.response(omega)
-    if split.far is not None:
-        whole = whole + split.far.response(omega, galerkin.B, galerkin.Ct)
     if calibration.comparison_scale is not None:
-        change = calibration.comparison_scale * latest_change(galerkin, case.scope, omega, whole)
+        change = calibration.comparison_scale * latest_change(case)
         profile, blur = np.minimum(profile, change), np.minimum(blur, change.max())
     norm, rounding = _norm(split, omega, modelled, whole), float(blur.max())
     residual = max(

@@ -1,6 +1,9 @@
 """The projected system at one parameter, which the greedy and the online phase both judge."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import wraps
+from typing import Any, TypeVar
 
 import scipy.linalg
 
@@ -14,6 +17,7 @@ from pbt_mpi.small.second_order import MechanicalGalerkin
 
 # Directions of a moving subspace below this relative size were projected away.
 _VANISHED = 1e-12
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,8 @@ class Case:
     # Where the basis moves, the global basis in the coordinates of V(μ).
     coordinates: Array | None = None
     scope: Scope = field(default_factory=Scope)
+    # What the functions that work `once_per_case` have found.
+    results: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
     def frozen(
@@ -58,3 +64,16 @@ class Case:
     def restricted(self, U: Array) -> "Case":
         """On a subspace that `local_space` gave."""
         return replace(self, galerkin=self.galerkin.restricted(U), coordinates=None)
+
+
+def once_per_case(function: Callable[[Case], T]) -> Callable[[Case], T]:
+    """The greedy's last look, the measurement and the reduction may all concern the same case."""
+
+    @wraps(function)
+    def remembered(case: Case) -> T:
+        if function.__name__ not in case.results:
+            case.results[function.__name__] = function(case)
+        result: T = case.results[function.__name__]
+        return result
+
+    return remembered

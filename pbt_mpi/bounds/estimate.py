@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pbt_mpi.arrays import Array
-from pbt_mpi.bounds.split import Split
+from pbt_mpi.bounds.case import Case, once_per_case
+from pbt_mpi.bounds.split import split_poles
 from pbt_mpi.errors import NumericalError
-from pbt_mpi.small.band import Scope
 from pbt_mpi.small.decomposition import decompose
-from pbt_mpi.small.galerkin import Galerkin, Side
+from pbt_mpi.small.galerkin import Side
 from pbt_mpi.small.prefixes import leading
-from pbt_mpi.small.singular import decompose_singular
+from pbt_mpi.small.singular import decompose_singular, top_frequency
+from pbt_mpi.small.sketching import sketched
 from pbt_mpi.small.triangular import TriangularSystem, column_norms, real_product
 
 # Margins on the resolvent's norm, which is only probed, and on one unit of rounding.
@@ -27,6 +28,8 @@ _RESOLVENT_MARGIN, _ROUNDING_UNITS = 4.0, 4.0
 _POLYNOMIAL_SAMPLES = 2.0 ** -np.arange(0.0, 12, 1.5)
 # The latest vectors are all but this share of the basis, and at least so many.
 _EARLIER_SHARE, _LEAST_LATEST = 0.85, 4
+# States in the basis as a sum of products, so that no tall one need be formed.
+_States = list[tuple[Array, Array]]
 
 
 class Indicator(NamedTuple):
@@ -37,12 +40,15 @@ class Indicator(NamedTuple):
     rounding: Array
     # The size of the response's terms before they cancel.
     uncancelled: Array
-    # Of the poles within the horizon.
+    # Of the poles within the horizon, and of all.
     response: Array
+    whole_response: Array
 
 
-def indicate(galerkin: Galerkin, split: Split, top: float) -> Indicator:
-    """At the system's nodes up to the frequency `top`."""
+@once_per_case
+def indicate(case: Case) -> Indicator:
+    """At the system's nodes up to the top frequency."""
+    galerkin, split, top = case.first_order, split_poles(case), top_frequency(case.scope)
     decomposition, far = split.decomposition, split.far
     system, omega = decomposition.system, decomposition.system.nodes.frequencies
     if not isinstance(system, TriangularSystem):
@@ -50,7 +56,8 @@ def indicate(galerkin: Galerkin, split: Split, top: float) -> Indicator:
         missing = np.full(
             len(omega), np.linalg.norm(galerkin.primal.B) * np.linalg.norm(galerkin.dual.B)
         )
-        return Indicator(omega, missing, 0 * missing, 0 * missing, system.sampled_response)
+        response = system.sampled_response
+        return Indicator(omega, missing, 0 * missing, 0 * missing, response, response)
     nodes = system.nodes
     if far is not None:
         omega = np.union1d(np.minimum(omega, top), top * _POLYNOMIAL_SAMPLES)
@@ -62,54 +69,61 @@ def indicate(galerkin: Galerkin, split: Split, top: float) -> Indicator:
         np.exp(2j * np.pi * generator.random((X.shape[1], len(omega))))
         for X in (system.B, system.Ct)
     )
-    near = system.states(False, nodes)
-    x = real_product(decomposition.right, _mixed(near, inputs))
-    z = real_product(decomposition.left, system.solve(omega, (system.Ct @ outputs)[:, None], True))
-    probed = real_product(
-        decomposition.right, system.solve(omega, decomposition.left.T @ probe, False)
-    )
+    near, right, left = system.states(False, nodes), decomposition.right, decomposition.left
+    x = [(right, _mixed(near, inputs))]
+    z = [(left, system.solve(omega, (system.Ct @ outputs)[:, None], True))]
+    probed = [(right, system.solve(omega, left.T @ probe, False))]
+    response = whole = real_product(system.Ct.T, near).transpose(2, 0, 1)
     if far is not None:
-        x = x + _mixed(far.states(omega, galerkin.B, False), inputs)
-        z = z + _mixed(far.states(omega, galerkin.Ct, True), outputs)
-        probed = probed + far.states(omega, probe, False)
-    residual = _residual_norms(galerkin.primal, x, inputs, omega) * _residual_norms(
-        galerkin.dual, z, outputs, omega
-    )
+        x.append((far.right, _mixed(far.own_states(omega, galerkin.B, False), inputs)))
+        z.append((far.left, _mixed(far.own_states(omega, galerkin.Ct, True), outputs)))
+        probed.append((far.right, far.own_states(omega, probe, False)))
+        whole = response + far.response(omega, galerkin.B, galerkin.Ct)
+    residual = _residual_norms(galerkin.primal, x, inputs, omega)
+    residual *= _residual_norms(galerkin.dual, z, outputs, omega)
     entries = np.abs(galerkin.A).max() + omega * np.abs(galerkin.E).max()
-    sizes = column_norms(x)
+    lengths = sketched(np.eye(galerkin.size))
+    sizes, dual_sizes, resolvent = (column_norms(_times(lengths, part)) for part in (x, z, probed))
     return Indicator(
         omega,
-        _RESOLVENT_MARGIN * residual * column_norms(probed),
-        _ROUNDING_UNITS * galerkin.unit * entries * sizes * column_norms(z),
+        _RESOLVENT_MARGIN * residual * resolvent,
+        _ROUNDING_UNITS * galerkin.unit * entries * sizes * dual_sizes,
         np.linalg.norm(galerkin.Ct) * sizes,
-        real_product(system.Ct.T, near).transpose(2, 0, 1),
+        response,
+        whole,
     )
 
 
-def latest_change(galerkin: Galerkin, scope: Scope, frequencies: Array, response: Array) -> Array:
-    """At each frequency, the distance of `response` from that of the earlier basis vectors."""
+@once_per_case
+def latest_change(case: Case) -> Array:
+    """At the indicator's frequencies, the response's distance from that of the earlier vectors."""
+    galerkin, indicator = case.first_order, indicate(case)
     count = min(int(_EARLIER_SHARE * galerkin.size), galerkin.size - _LEAST_LATEST)
+    omega, change = indicator.frequencies, indicator.whole_response
     if count > 0:
         earlier = leading(galerkin, count)
         with suppress(NumericalError), np.errstate(all="ignore"):
-            if scope.horizon is None:
-                change = response - decompose(earlier, False).system.response(frequencies)
+            if case.scope.horizon is None:
+                near = decompose(earlier, False)
             else:
-                near, far = decompose_singular(earlier, scope)
-                change = (
-                    response
-                    - near.system.response(frequencies)
-                    - far.response(frequencies, earlier.B, earlier.Ct)
-                )
+                near, far = decompose_singular(earlier, case.scope)
+                change = change - far.response(omega, earlier.B, earlier.Ct)
+            change = change - near.system.response(omega)
             return np.nan_to_num(np.linalg.norm(change, axis=(1, 2)), nan=np.inf, posinf=np.inf)
-    return np.full(len(frequencies), np.inf)
+    return np.full(len(omega), np.inf)
+
+
+def _times(matrix: Array, states: _States) -> Array:
+    return sum(real_product(matrix @ back, part) for back, part in states)
 
 
 def _mixed(states: Array, weights: Array) -> Array:
     return np.einsum("ipk,pk->ik", states, weights, order="C")[:, None]
 
 
-def _residual_norms(side: Side[Array], states: Array, weights: Array, frequencies: Array) -> Array:
-    residual = real_product(side.A, states) + (side.B @ weights)[:, None]
-    residual[: len(side.E)] -= real_product(side.E, states) * (1j * frequencies)
+def _residual_norms(
+    side: Side[Array], states: _States, weights: Array, frequencies: Array
+) -> Array:
+    residual = _times(side.A, states) + (side.B @ weights)[:, None]
+    residual[: len(side.E)] -= _times(side.E, states) * (1j * frequencies)
     return column_norms(residual)

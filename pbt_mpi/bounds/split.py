@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from pbt_mpi.arrays import EPS, Array
-from pbt_mpi.bounds.case import Case
+from pbt_mpi.bounds.case import Case, once_per_case
 from pbt_mpi.bounds.ritz import examine_poles
 from pbt_mpi.small.band import Band
 from pbt_mpi.small.decomposition import Decomposition, SmallSystem, decompose
@@ -56,6 +56,7 @@ class Split:
         return stable if self.kept is None else stable + self.kept.response(frequencies)
 
 
+@once_per_case
 def split_poles(case: Case) -> Split:
     scope, far = case.scope, None
     if scope.horizon is None or not case.galerkin.size:

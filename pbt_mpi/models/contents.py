@@ -6,6 +6,7 @@ from typing import Any, Protocol
 from pbt_mpi.arrays import Array
 from pbt_mpi.basis.mechanical_galerkin import AffineMechanicalGalerkin
 from pbt_mpi.bounds.calibration import Calibration
+from pbt_mpi.bounds.case import Case
 from pbt_mpi.models.algebraic import AlgebraicPart
 from pbt_mpi.models.state_basis import Labels, StateBasis
 from pbt_mpi.models.stored_system import StoredSystem
@@ -35,6 +36,8 @@ class ModelContents:
     scope: Scope = field(default_factory=Scope)
     calibration: Calibration = field(default_factory=Calibration)
     prefixes: Prefixes | None = None
+    # Of a model without parameters, as the greedy has judged it. It is not stored.
+    only_case: Case | None = None
 
 
 class Archive(Protocol):

@@ -132,7 +132,9 @@ def _project(
     coercivity = model.certificate.coercivity(point) if model.certificate else None
     if model.galerkin is not None:
         frozen = model.system.frozen(point) if model.system else None
-        case = Case(point, model.galerkin.at(point), coercivity, scope=model.scope)
+        case = model.only_case or Case(
+            point, model.galerkin.at(point), coercivity, scope=model.scope
+        )
         return case, model.algebraic.at(point, frozen), None
     if model.system is None or model.basis is None:
         raise NumericalError("the model holds neither a projection nor its system")
@@ -152,7 +154,7 @@ def _split_and_bound(
     for size in tries(prefixes.near(whole.point.mu) if prefixes else count, count):
         case = whole if size == count else whole.leading(size)
         split = split_poles(case)
-        basis = assess(case, split, model.calibration)
+        basis = assess(case, model.calibration)
         if prefixes and basis.total <= min(prefixes.tolerance * basis.norm, allowance):
             break
     return case, split, basis

@@ -70,6 +70,8 @@ class Truncated:
     Ct: Array
     D: Array
     error: float
+    # The part of `error` that allows for rounding.
+    rounding: float
     # Within the stable system.
     frame: Frame
 
@@ -98,7 +100,7 @@ class Balancing:
         if self._system.band.bounded:
             # Singular values that are weighted by a band say little about the error in it.
             budget = _ERROR_PER_VALUE * rtol * spectral_peak(self._system.sampled_response)
-            return self._bisected(budget) or self.by_order(self.rank, exactly=False)
+            return self._bisected(budget, strict=False) or self.by_order(self.rank, exactly=False)
         order = int(np.count_nonzero(self.hsv >= rtol * self.hsv.max(initial=0.0)))
         return self.by_order(order, exactly=False)
 
@@ -120,7 +122,7 @@ class Balancing:
     def by_error(self, budget: float) -> Truncated | None:
         """The smallest order within `budget`. No order r can do better than σ_{r+1}."""
         if self._system.band.bounded:
-            return self._bisected(budget)
+            return self._bisected(budget, strict=True)
         first = int(np.count_nonzero(self.hsv[: self.rank] > 2 * budget))
         for order in range(first, self.rank + 1):
             result = self._truncate(order, budget)
@@ -128,31 +130,37 @@ class Balancing:
                 return result
         return None
 
-    def _bisected(self, budget: float) -> Truncated | None:
-        """A small order within `budget`. The error falls with the order, though not steadily."""
+    def _bisected(self, budget: float, strict: bool) -> Truncated | None:
+        """A small order within `budget`. The error falls with the order, though not steadily.
+
+        The allowance for rounding grows with the order, so it counts only where that is `strict`.
+        """
+
+        def fits(result: Truncated) -> bool:
+            return result.error - (0.0 if strict else result.rounding) <= budget
+
         best, failed, met = None, -1, self.rank + 1
         while met - failed > 1:
             middle = (failed + met) // 2
-            result = self._truncate(middle, budget)
-            if result is not None and result.error <= budget:
+            if (result := self._truncate(middle, budget)) and fits(result):
                 best, met = result, middle
             else:
                 failed = middle
-        return best if best is None else self._without_far_poles(best, budget)
+        shorter = best and self._without_far_poles(best, budget)
+        return shorter if shorter and fits(shorter) else best
 
-    def _without_far_poles(self, truncated: Truncated, budget: float) -> Truncated:
+    def _without_far_poles(self, truncated: Truncated, budget: float) -> Truncated | None:
         T, Q = schur(truncated.A)
         reduced = TriangularSystem(T, Q.T @ truncated.B, Q.T @ truncated.Ct)
         is_far = np.abs(reduced.poles) > _FAR_ABOVE_BAND * self._system.band.high
         if not is_far.any():
-            return truncated
+            return None
         near, far = separate(T, is_far)
         steady = -far.right @ np.linalg.solve(far.T, far.left.T @ reduced.B)
         outer = truncated.frame
         frame = Frame(near.right, near.left, steady).within(outer.right @ Q, outer.left @ Q)
         frame = frame._replace(direct=frame.direct + outer.direct)
-        result = self._judged(near.T, near.left.T @ reduced.B, frame, budget)
-        return result if result is not None and result.error <= budget else truncated
+        return self._judged(near.T, near.left.T @ reduced.B, frame, budget)
 
     def _truncate(self, order: int, budget: float = np.inf) -> Truncated | None:
         scale = self.hsv[:order] ** -0.5
@@ -180,8 +188,8 @@ class Balancing:
         difference = system.response(nodes.frequencies) - reduced.response(nodes.frequencies) - D
         error = nodes.supremum(spectral_peak(difference))
         hsv = self.hsv[: len(A)] if system.band == WHOLE_AXIS else None
-        error += schur_rounding(A, B, Ct, reduced.poles, hsv, error + self.other_errors)
-        return Truncated(A, B, Ct, D, error, frame)
+        rounding = schur_rounding(A, B, Ct, reduced.poles, hsv, error + self.other_errors)
+        return Truncated(A, B, Ct, D, error + rounding, rounding, frame)
 
 
 def _singular_perturbation(

@@ -18,7 +18,7 @@ from pbt_mpi.small.triangular import TriangularSystem, schur
 
 SmallSystem = DiagonalSystem | TriangularSystem
 # Beyond this ratio of time constants, rounding relative to the largest would show in the bound.
-_STIFF = 1e8
+STIFF = 1e8
 # A matrix is graded if the diagonal of its inverse is, on average, within this of the reciprocals.
 _GRADED = 10.0
 
@@ -80,7 +80,7 @@ def grading(E: Array) -> Array | None:
 
 
 def _is_stiff(E: Array, inverse: Array) -> bool:
-    return bool(E.diagonal().max() * _squares(inverse).max() > _STIFF)
+    return bool(E.diagonal().max() * _squares(inverse).max() > STIFF)
 
 
 def _squares(inverse: Array) -> Array:

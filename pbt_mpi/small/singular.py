@@ -66,14 +66,19 @@ class FarPart:
 
     def states(self, frequencies: Array, block: Array, dual: bool) -> Array:
         """Its share of (iωE − A)⁻¹ block, or of the transpose's, by state, column and frequency."""
-        into, back = (self.right, self.left) if dual else (self.left, self.right)
-        sides = into.T @ block
+        back = self.left if dual else self.right
+        return real_product(back, self.own_states(frequencies, block, dual))
+
+    def own_states(self, frequencies: Array, block: Array, dual: bool) -> Array:
+        """The same in the coordinates of N."""
+        sides = (self.right if dual else self.left).T @ block
         # I + iωN = iω (i(−1/ω) + N), so back substitution serves.
         solved = TriangularSystem(-self.N, sides, sides).solve(-1 / frequencies, sides, dual)
-        return real_product(back, solved / (1j * frequencies))
+        return solved / (1j * frequencies)
 
     def response(self, frequencies: Array, B: Array, Ct: Array) -> Array:
-        return real_product(Ct.T, self.states(frequencies, B, False)).transpose(2, 0, 1)
+        states = self.own_states(frequencies, B, False)
+        return real_product(Ct.T @ self.right, states).transpose(2, 0, 1)
 
     def taylor(self, B: Array, Ct: Array, count: int, unit: float) -> list[Array]:
         """The first coefficients of its transfer function in powers of s / unit."""

@@ -90,8 +90,7 @@ class TransferEstimator:
             evaluation = self._relative(quick.error, quick.poles, np.zeros(0))
             if not _UNDECIDED[0] < evaluation.excess(self.tolerance) < _UNDECIDED[1]:
                 return evaluation
-        split = split_poles(case)
-        return self.evaluate(split, assess(case, split, self.calibration))
+        return self.evaluate(split_poles(case), assess(case, self.calibration))
 
     def evaluate(self, split: Split, error: Assessment) -> Evaluation:
         return self._relative(error, split.decomposition.system.poles, split.kept_poles)

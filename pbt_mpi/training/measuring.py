@@ -63,7 +63,7 @@ def _measure_at(
     def projected() -> tuple[Assessment, Evaluation, Array, Array]:
         case = makers[0]()
         split = split_poles(case)
-        error = assess(case, split, estimator.calibration)
+        error = assess(case, estimator.calibration)
         chosen = _telling_samples(error.frequencies, error.profile, draw)
         omega, galerkin = error.frequencies[chosen], case.galerkin
         response = split.decomposition.system.response(omega)

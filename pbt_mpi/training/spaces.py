@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,10 +31,13 @@ class FixedSpace:
     """One projection serves every parameter. Every method is collective."""
 
     snapshots = Snapshots
+    # Whether the first vectors of the basis have a projection of their own at hand.
+    nested = True
 
     def __init__(self, structure: Structure, gramian_norm: str | None) -> None:
         self.structure, self.system = structure, structure.system
         self._gramian_norm = gramian_norm
+        self._only: tuple[object, Case] | None = None
         self._start()
 
     def _start(self) -> None:
@@ -51,7 +55,7 @@ class FixedSpace:
     @property
     def allows_prefixes(self) -> bool:
         """Whether a test parameter may be served by the first vectors alone."""
-        in_order = type(self) is FixedSpace and not self.basis.rotated
+        in_order = self.nested and not self.basis.rotated
         return in_order and bool(self.structure.certificate and self.system.center.domain.dimension)
 
     @property
@@ -68,12 +72,19 @@ class FixedSpace:
         # By now a checkpoint holds every panel.
         self._projection.regrade()
         team, affine = self.system.backend.team, self._projection.galerkin()
-        return [
-            lambda point=point: Case(
-                point, affine.at(point), self.coercivity(point), scope=self.structure.scope
-            )  # type: ignore[misc]
-            for point in points[team.rank :: team.size]
-        ]
+
+        def make(point: Point) -> Case:
+            if known := self.only_case(affine):
+                return known
+            case = Case(point, affine.at(point), self.coercivity(point), scope=self.structure.scope)
+            self._only = None if point.domain.dimension else (affine, case)
+            return case
+
+        return [partial(make, point) for point in points[team.rank :: team.size]]
+
+    def only_case(self, galerkin: object) -> Case | None:
+        """Without parameters, the case that was last made of `galerkin`. Not collective."""
+        return self._only[1] if self._only and self._only[0] is galerkin else None
 
     def coercivity(self, point: Point) -> float | None:
         certificate = self.structure.certificate
@@ -98,6 +109,8 @@ class FixedSpace:
 
 class MovingSpace(FixedSpace):
     """The system is frozen and the basis projected anew for each parameter."""
+
+    nested = False
 
     def _start(self) -> None:
         self.basis = OrthonormalBasis(InnerProduct(self.system.backend, self.system.size))
@@ -137,6 +150,7 @@ class PositionSpace(FixedSpace):
     """A mechanical system on a basis of positions."""
 
     snapshots = PositionSnapshots
+    nested = False
     structure: SecondOrderStructure
     _projection: Any
 

@@ -204,6 +204,7 @@ class Training:
         return ModelContents(
             self._domain, description, self._structure.certificate, prepared.unproved,
             prepared.algebraic, galerkin, stored, basis, spaces, self._structure.scope, calibration,
+            only_case=space.only_case(galerkin),
         )  # fmt: skip
 
     def _report(self, stage: str, size: int, estimate: float, point: Point) -> None:
