@@ -5,6 +5,8 @@ import scipy.linalg
 
 from pbt_mpi.arrays import Array
 
+_QR_PANEL = 48
+
 
 def tall_product(block: Array, weights: Array) -> Array:
     """block · weights in column-major order."""
@@ -19,3 +21,11 @@ def inverse_root(E: Array) -> Array:
 def bordered(matrix: Array, new_columns: Array, new_rows: Array) -> Array:
     """A square matrix with more columns, and as many more rows, which are given as columns."""
     return np.hstack([np.vstack([matrix, new_rows[: len(matrix)].T]), new_columns])
+
+
+def triangular_factor(tall: Array) -> Array:
+    """The R of a QR factorisation, which may overwrite `tall`. The recursive form is fastest."""
+    rank = min(tall.shape)
+    if not rank:
+        return np.zeros((0, tall.shape[1]))
+    return np.triu(scipy.linalg.lapack.dgeqrt(min(rank, _QR_PANEL), tall, overwrite_a=1)[0][:rank])

@@ -53,8 +53,11 @@ class OrthonormalBasis:
         Those under `cut` times the largest new one are dropped. Judging them against the whole
         block would drop everything once the basis is good.
         """
-        size = float(np.linalg.norm(self.product.column_norms(block)))
-        directions = self._dominant(self._remove(block), max(cut, _GRAM_RANGE), 0.1 * NOISE * size)
+        image = self.product.apply(block)
+        size = abs(float(self._team.sum(np.einsum("ij,ij->", block, image)))) ** 0.5
+        rest = self.columns.add_to(block, -self.columns.dot(image))
+        del image
+        directions = self._dominant(rest, max(cut, _GRAM_RANGE), 0.1 * NOISE * size)
         if not directions.shape[1]:
             return directions
         # Normalising a small remainder magnifies its drift out of ker Gᵀ, so project again.

@@ -14,7 +14,7 @@ from pbt_mpi.arrays import EPS, Array
 from pbt_mpi.bounds import rounding
 from pbt_mpi.bounds.rounding import Allowance, SideSamples
 from pbt_mpi.bounds.symmetric_residuals import SymmetricResiduals
-from pbt_mpi.dense import tall_product
+from pbt_mpi.dense import tall_product, triangular_factor
 from pbt_mpi.small.decomposition import Decomposition
 from pbt_mpi.small.diagonal import DiagonalSystem
 from pbt_mpi.small.evaluation import ROUNDING_UNITS, negligible
@@ -139,7 +139,7 @@ def _triangular_norms(
         )
         states = system.states(dual)
         if states[0].size > 2 * len(states) and len(outputs) > 2 * len(states):
-            both = np.linalg.qr(np.hstack([outputs, direct]), mode="r")
+            both = triangular_factor(np.hstack([outputs, direct]))
             outputs, direct = both[:, : len(states)], both[:, len(states) :]
         residual = column_norms(real_product(outputs, states) + direct[:, :, None])
         back = decomposition.left if dual else decomposition.right

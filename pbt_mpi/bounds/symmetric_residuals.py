@@ -10,6 +10,8 @@ from pbt_mpi.small.triangular import real_product
 
 # The proof: the rounding of a product of residuals, relative to their uncancelled norms.
 _SQUARES_ROUNDING = 1e-15
+# Nodes whose states are formed at once.
+_BATCH = 32
 
 
 class _Side(NamedTuple):
@@ -42,13 +44,24 @@ class SymmetricResiduals:
         return np.sqrt(np.sqrt(np.einsum("ij,ij->i", parts, parts)) + side.floor**2)
 
     def errors(self, chosen: Array) -> Array:
-        """(‖dᵀr‖ + ‖d‖‖r‖) / 2 at the `chosen` nodes: half the product if they are orthogonal."""
+        """Bounds at the `chosen` nodes.
+
+        At any that could be the peak it is (‖dᵀr‖ + ‖d‖‖r‖) / 2, which is half the product if the
+        residuals are orthogonal.
+        """
         product = np.ones(len(chosen))
         for side in self._sides:
             largest = np.linalg.eigvalsh(side.squares[chosen])[:, -1]
             product *= np.sqrt(np.maximum(largest, 0.0) + side.floor**2)
         rounding = self._sides[0].floor * self._sides[1].floor
-        return (np.minimum(self._crossed(chosen) + rounding, product) + product) / 2
+        order, peak = np.argsort(-product), 0.0
+        for batch in np.split(order, range(_BATCH, len(order), _BATCH)):
+            if product[batch].max(initial=0.0) <= peak:
+                break
+            crossed = np.minimum(self._crossed(chosen[batch]) + rounding, product[batch])
+            product[batch] = (crossed + product[batch]) / 2
+            peak = max(peak, product[batch].max())
+        return product
 
     def _crossed(self, chosen: Array) -> Array:
         """The Frobenius norm of dᵀr. States are formed for the side with fewer ports."""

@@ -6,18 +6,18 @@ from pbt_mpi.arrays import Array
 
 # Two shifts of one batch are at least this far apart, in the pseudo-hyperbolic distance.
 _SEPARATION = 0.2
-_START_DECADES = 1.5
+_MOST_START_SHIFTS = 12
 
 
 def spread_shifts(
-    low: float, high: float, multiple: int, repeats: int
+    low: float, high: float, decades: float, multiple: int, repeats: int
 ) -> tuple[list[complex], int]:
-    """Real shifts for a start, and how often to use each.
+    """Real shifts for a start, at most so many `decades` apart, and how often to use each.
 
     Where their number is raised to a `multiple`, each gets fewer than `repeats` uses.
     """
     high = max(high, 4 * low)
-    needed = int(np.clip(np.ceil(np.log10(high / low) / _START_DECADES) + 1, 2, 6))
+    needed = int(np.clip(np.ceil(np.log10(high / low) / decades) + 1, 2, _MOST_START_SHIFTS))
     count = min(-(-needed // multiple) * multiple, int(np.log2(high / low)) + 1)
     shifts = [complex(-value) for value in np.geomspace(low, high, count)]
     return shifts, -(-repeats * needed // count)

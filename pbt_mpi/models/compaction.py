@@ -12,6 +12,7 @@ import numpy as np
 from pbt_mpi.arrays import Array
 from pbt_mpi.basis.mechanical_galerkin import AffineMechanicalGalerkin
 from pbt_mpi.bounds.distance import Decomposed, distance
+from pbt_mpi.dense import triangular_factor
 from pbt_mpi.errors import InputError, NumericalError
 from pbt_mpi.models.contents import ModelContents
 from pbt_mpi.models.findings import lost_in_rounding
@@ -78,7 +79,7 @@ def compact_system(model: ModelContents, tolerance: float) -> tuple[AffineSystem
     factor, joined, rounds = np.zeros((0, whole.order // copies)), 0, 0
     while True:
         for trial in known[joined:] if whole.order else ():
-            factor = np.linalg.qr(np.vstack([factor, trial.snapshots().T]), mode="r")
+            factor = triangular_factor(np.vstack([factor, trial.snapshots().T]))
         joined, rounds = len(known), rounds + 1
         system, errors = _least_order(whole, np.linalg.svd(factor)[2].T, copies, known, tolerance)
         if not domain.dimension or rounds > _MOST_ROUNDS:

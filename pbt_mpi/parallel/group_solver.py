@@ -30,7 +30,7 @@ class GroupSolver:
         symmetric: bool,
         prefix: str,
     ) -> None:
-        self._group = backend.group
+        self._group, self._strategy = backend.group, backend.strategy
         self._pattern, self._values_of_terms = pattern, values_of_terms
         self._real_engine = backend.factorization(symmetric, prefix, False)
         self._complex_engine = backend.factorization(symmetric, prefix, True)
@@ -45,7 +45,8 @@ class GroupSolver:
         matrix_size = self._group.largest(values)
         engine = self._complex_engine if doubled else self._real_engine
         engine.factor(sp.csr_matrix((values, pattern.indices, pattern.indptr), pattern.shape))
-        return GroupFactors(self._group, engine, doubled, matrix_size)
+        rough = bool(self._strategy.allowed_error)
+        return GroupFactors(self._group, engine, doubled, matrix_size, rough)
 
     def outlook(self, analysed: bool) -> Outlook:
         """For the sum of the terms."""
@@ -64,15 +65,19 @@ class GroupSolver:
 
 
 class GroupFactors:
-    """Solves with one matrix, which is `doubled` if it stands for a complex one."""
+    """Solves with one matrix, which is `doubled` if it stands for a complex one.
+
+    No proof rests on `rough` factors, so they are trusted once a solve has needed no refinement.
+    """
 
     def __init__(
-        self, group: Team, engine: Factorization, doubled: bool, matrix_size: float
+        self, group: Team, engine: Factorization, doubled: bool, matrix_size: float, rough: bool
     ) -> None:
         self._group, self._engine = group, engine
         self._doubled, self._matrix_size = doubled, matrix_size
         # The largest relative residual that any solve has left.
         self.backward_error = 0.0
+        self._rough, self._trusted = rough, set[bool]()
 
     def negative_pivots(self) -> int | None:
         return self._engine.negative_pivots()
@@ -100,6 +105,10 @@ class GroupFactors:
 
     def _checked(self, block: Array, transposed: bool) -> Array:
         engine = self._engine
+        if transposed in self._trusted:
+            solution = engine.solve(block, transposed)
+            if not self._group.any(not np.isfinite(solution.sum())):
+                return solution
         solution, error = self._refined(block, transposed)
         while error > engine.tolerance and engine.retreat(error <= _ACCEPTABLE):
             solution, error = self._refined(block, transposed)
@@ -114,6 +123,9 @@ class GroupFactors:
         engine = self._engine
         solution = engine.solve(block, transposed)
         error = self._backward_error(block, solution, transposed)
+        self._trusted.discard(transposed)
+        if self._rough and error <= engine.tolerance:
+            self._trusted.add(transposed)
         for _ in range(_MOST_REFINEMENTS):
             if error <= engine.tolerance or not np.isfinite(error):
                 break

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pbt_mpi.arrays import Array
+from pbt_mpi.dense import triangular_factor
 from pbt_mpi.small.band import WHOLE_AXIS, Band
 from pbt_mpi.small.nodes import Nodes
 
@@ -76,7 +77,7 @@ class DiagonalSystem:
         columns *= np.sqrt(2 * shifts)
         factor = (columns[:, None, :] * ports.T).reshape(len(pivots) * ports.shape[1], len(rates))
         wide = len(factor) > _WIDE_FACTOR * len(rates)
-        return (np.linalg.qr(factor, mode="r") if wide else factor).T
+        return (triangular_factor(factor) if wide else factor).T
 
     @cached_property
     def _cauchy(self) -> Array:

@@ -9,9 +9,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from pbt_mpi.arrays import EPS, Array
+from pbt_mpi.dense import triangular_factor
 from pbt_mpi.errors import NumericalError
 
 # The proof needs h/2 < π/2. These keep clear of that, for h/2 and for h.
@@ -51,7 +51,7 @@ class Quadrature(NamedTuple):
         if not size:
             return np.zeros((0, 0))
         samples = (states * np.sqrt(self.weights)).view(float).reshape(size, -1)
-        return scipy.linalg.qr(samples.T, mode="r", check_finite=False)[0][:size].T
+        return triangular_factor(samples.T).T
 
 
 class Phase:
@@ -143,4 +143,10 @@ def spectral_peak(matrices: Array) -> float:
     if min(matrices.shape[1:]) <= 1:
         return float(frobenius.max())
     best = np.linalg.norm(matrices[np.argmax(frobenius)], 2)
-    return float(np.linalg.norm(matrices[frobenius > best], 2, (1, 2)).max(initial=best))
+    if not best:
+        return 0.0
+    rivals = matrices[frobenius > best] / best
+    # The Frobenius norm of (MᴴM)² is a closer bound, and far cheaper than singular values.
+    squares = rivals.conj().transpose(0, 2, 1) @ rivals
+    rivals = rivals[np.linalg.norm(squares @ squares, axis=(1, 2)) > 1]
+    return float(best * np.linalg.norm(rivals, 2, (1, 2)).max(initial=1.0))

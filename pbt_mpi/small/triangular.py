@@ -4,13 +4,11 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg.blas import dgemm
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.small.band import WHOLE_AXIS, Band
 from pbt_mpi.small.nodes import Nodes, Quadrature
-
-# Rows that the back substitution finishes before one large product updates the rest.
-_PANEL = 32
 
 
 class TriangularSystem:
@@ -105,28 +103,36 @@ def row_norms(states: Array) -> Array:
 
 
 def _back_substitute(T: Array, frequencies: Array, block: Array) -> Array:
-    size, s = len(T), 1j * frequencies
-    X = np.empty((size, block.shape[1], len(s)), dtype=complex)
+    X = np.empty((len(T), block.shape[1], len(frequencies)), dtype=complex)
     X[...] = block if block.ndim == 3 else block[:, :, None]
-    flat = X.view(float).reshape(size, 2 * block.shape[1] * len(s))
-    end = panel_end = size
-    while end > 0:
-        start = end - 2 if end > 1 and T[end - 1, end - 2] else end - 1
-        if end < panel_end:
-            flat[start:end] += T[start:end, end:panel_end] @ flat[end:panel_end]
-        shifted = s - T[start, start]
-        if end - start == 1:
-            X[start] *= 1 / shifted
-        else:
-            upper, lower = T[start, end - 1], T[end - 1, start]
-            root = 1j * abs(upper) ** 0.5 * abs(lower) ** 0.5
-            # The determinant in factored form stays accurate at a sharp resonance.
-            inverse = 1 / ((shifted - root) * (shifted + root))
-            first = (shifted * X[start] + upper * X[end - 1]) * inverse
-            X[end - 1] = (shifted * X[end - 1] + lower * X[start]) * inverse
-            X[start] = first
-        end = start
-        if panel_end - end >= _PANEL:
-            flat[:end] += T[:end, end:panel_end] @ flat[end:panel_end]
-            panel_end = end
+    if X.size:
+        _solve_in_place(T, 1j * frequencies, X, X.view(float).reshape(len(T), -1))
     return X
+
+
+def _solve_in_place(T: Array, s: Array, X: Array, flat: Array) -> None:
+    """By halves, so that nearly all the work is in large products. `flat` is a real view of X."""
+    size = len(T)
+    if size == 1:
+        X *= 1 / (s - T[0, 0])
+    elif size == 2 and T[1, 0]:
+        _solve_pair(T, s, X[0], X[1])
+    else:
+        half = size // 2 + bool(T[size // 2, size // 2 - 1])
+        _solve_in_place(T[half:, half:], s, X[half:], flat[half:])
+        dgemm(1.0, flat[half:].T, T[:half, half:].T, 1.0, flat[:half].T, overwrite_c=True)
+        _solve_in_place(T[:half, :half], s, X[:half], flat[:half])
+
+
+def _solve_pair(block: Array, s: Array, first: Array, second: Array) -> None:
+    """In place, for a 2 × 2 block with equal diagonal entries."""
+    (center, upper), (lower, _) = block.tolist()
+    shifted, root = s - center, 1j * abs(upper) ** 0.5 * abs(lower) ** 0.5
+    # The determinant in factored form stays accurate at a sharp resonance.
+    inverse = 1 / ((shifted - root) * (shifted + root))
+    from_second, from_first = second * (upper * inverse), first * (lower * inverse)
+    inverse *= shifted
+    first *= inverse
+    first += from_second
+    second *= inverse
+    second += from_first

@@ -65,7 +65,9 @@ class Evaluation:
 
     def excess(self, tolerance: float) -> float:
         """The factor by which the basis's share must still fall. Up to 1, more basis is idle."""
-        return (self.value - self.floor) / max(tolerance - self.floor, _BELOW_ROUNDING * self.floor)
+        # Where rounding alone exceeds the tolerance, the basis's share gets all of it.
+        allowed = tolerance - self.floor if self.floor < tolerance else tolerance
+        return (self.value - self.floor) / max(allowed, _BELOW_ROUNDING * self.floor)
 
 
 class Estimator(Protocol):

@@ -1,14 +1,15 @@
 """Snapshots for a basis of positions: ADI runs on the momentum form, and its positions are kept."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pbt_mpi.arrays import Array
+from pbt_mpi.lyapunov.adi import AdiFactor
 from pbt_mpi.parallel.solver import join_columns
 from pbt_mpi.parameters.affine import Point
 from pbt_mpi.systems.momentum_form import positions_of
-from pbt_mpi.training.snapshots import Snapshots, equally_weighted
+from pbt_mpi.training.snapshots import Snapshots
 
 
 class PositionSnapshots(Snapshots):
@@ -27,6 +28,8 @@ class PositionSnapshots(Snapshots):
         inertia, damping = (np.diag(team.dot(static, X @ static)) for X in (system.M, system.D))
         return 1 / float(np.maximum(np.sqrt(np.abs(inertia)), damping).max())
 
-    def _absorb(self, projection: Any, sides: list[Array], cut: float) -> None:
-        blocks = [positions_of(states) for states in sides if states.shape[1]]
-        projection.enrich_positions(equally_weighted(projection.positions.product, blocks), cut)
+    def _absorb(self, projection: Any, factors: list[AdiFactor], cut: float) -> None:
+        halves = [
+            replace(factor, Z=positions_of(factor.Z)) for factor in factors if factor.rates.size
+        ]
+        projection.enrich_positions(self._weighted(projection.positions.product, halves), cut)

@@ -11,7 +11,7 @@ from pbt_mpi.arrays import Array
 from pbt_mpi.basis.projection import Projection
 from pbt_mpi.bounds.case import Case
 from pbt_mpi.bounds.split import split_poles
-from pbt_mpi.lyapunov.adi import adi
+from pbt_mpi.lyapunov.adi import AdiFactor, adi
 from pbt_mpi.lyapunov.shifts import aimed_shifts, clear_of, spread_shifts
 from pbt_mpi.parallel.inner_product import InnerProduct
 from pbt_mpi.parallel.solver import join_columns
@@ -22,7 +22,7 @@ from pbt_mpi.training.estimators import Evaluation, Quantity, residual_factors
 
 # These constants only tune speed: the estimator judges whatever basis they give.
 # How often a factorisation is used, and how many a step makes if there are no resonances.
-_REPEATS, _SHIFTS_PER_STEP = 4, 4
+_REPEATS, _SHIFTS_PER_STEP = 4, 6
 # New directions are dropped below a share of the largest that lies between these.
 _FINEST_CUT, _COARSEST_CUT = 3e-3, 0.1
 # Without parameters no other snapshot will bring the small directions.
@@ -33,7 +33,17 @@ _ASSUMED_SPREAD = 1e-5
 _BRIEF_REPEATS, _BRIEF_SHIFTS_PER_STEP, _BRIEF_COARSENING = 3, 2, 2.0
 # Elsewhere the start does most of the work, and a second step would cost more than these.
 _START_REPEATS = 6
+# Its shifts' distance in decades. The second is for so many ports that the solves outweigh a
+# factorisation.
+_DECADES, _CLOSE_DECADES, _MANY_PORTS = 1.5, 1.2, 8
+# Without parameters a step aims this much further, since a near miss costs a whole further step.
+_SINGLE_OVERSHOOT = 10.0
 _ERROR_EQUATION_RANK = 12
+# Powers of a shift's rate that weigh its columns. With 0 they are a Gramian's factor, and with −½
+# the states, to which the transfer function responds. Its bound needs the fast states too.
+# Each comes with its importance.
+_WEIGHTINGS = {Quantity.GRAMIANS: {0.0: 1.0}, Quantity.TRANSFER: {-0.5: 1.0, -0.25: 1.0, 0.0: 1.0}}
+_BRIEF_WEIGHTINGS = {-0.5: 1.0, -0.25: 0.3, 0.0: 0.1}
 # About the most vectors that one step adds.
 _MOST_NEW = 500
 # The error that a snapshot's solves may leave, as a share of the basis's.
@@ -59,8 +69,10 @@ class Snapshots:
         self._solve_error = _ROUGHNESS * tolerance**0.5 * (quantity is Quantity.TRANSFER)
         # Small directions are better left to other parameters' snapshots, if there are any.
         self._finest_cut = _FINEST_CUT if parametric else _FINEST_SINGLE_CUT
+        self._overshoot = 1.0 if parametric else _SINGLE_OVERSHOOT
         self._brief = parametric and quantity is Quantity.TRANSFER
-        self._quantity, self._power = quantity, quantity.residual_power
+        self._power = quantity.residual_power
+        self._weightings = _BRIEF_WEIGHTINGS if self._brief else _WEIGHTINGS[quantity]
         self._error_equation, self._poll, self._band = error_equation, poll, band
 
     def start(self, system: System, projection: Projection, point: Point, certified: bool) -> None:
@@ -74,7 +86,10 @@ class Snapshots:
             high = min(high, 4 * self._band.high)
             low = max(min(low, _ASSUMED_SPREAD**0.5 * high), self._band.low / 2)
         repeats = _REPEATS if self._brief else _START_REPEATS
-        plan = team.broadcast(spread_shifts(2 * low, high / 4, system.backend.group_count, repeats))
+        close = not self._brief and sum(port.shape[1] for port in ports) >= _MANY_PORTS
+        decades, groups = _CLOSE_DECADES if close else _DECADES, system.backend.group_count
+        top = high / 4 if self._brief else high
+        plan = team.broadcast(spread_shifts(2 * low, top, decades, groups, repeats))
         self._add(system, projection, point, ports, *plan, self._finest_cut / 10)
 
     def add_modes(self, system: System, projection: Projection, point: Point, poles: Array) -> None:
@@ -104,6 +119,7 @@ class Snapshots:
     ) -> None:
         """Collective. `excess` is the factor by which the estimate must still fall."""
         ports = system.B.at(point), system.Ct.at(point)
+        excess *= self._overshoot
         port_count, groups = sum(port.shape[1] for port in ports), system.backend.group_count
         shifts, repeats = system.backend.team.on_root(
             lambda: self._plan(evaluation, excess, port_count, groups)
@@ -150,10 +166,7 @@ class Snapshots:
             system.backend.strategy.rough(self._solve_error),
         ):
             factors = adi(system, point, ports, shifts, repeats, self._poll)
-        # The transfer function responds to the states x(p), a Gramian to √(−2p) x(p).
-        of_states = self._quantity is Quantity.TRANSFER
-        sides = [factor.Z / np.sqrt(factor.rates) if of_states else factor.Z for factor in factors]
-        self._absorb(projection, sides, cut)
+        self._absorb(projection, factors, cut)
 
     def _add_static(self, system: System, projection: Projection, point: Point) -> float | None:
         """Add the ports' representers. Returns their slowest rate, or None if they are zero."""
@@ -166,13 +179,21 @@ class Snapshots:
         projection.enrich(static, 1e-6)
         return 1 / (float(np.diag(team.dot(static, system.E.apply(point, static))).max()) or 1.0)
 
-    def _absorb(self, projection: Projection, sides: list[Array], cut: float) -> None:
-        projection.enrich(equally_weighted(projection.basis.product, sides), cut)
+    def _absorb(self, projection: Projection, factors: list[AdiFactor], cut: float) -> None:
+        projection.enrich(self._weighted(projection.basis.product, factors), cut)
 
-
-def equally_weighted(norm: InnerProduct, sides: list[Array]) -> Array:
-    """Collective. The primal and the dual states side by side, each of total size 1."""
-    return join_columns([x / (np.linalg.norm(norm.column_norms(x)) or 1.0) for x in sides])
+    def _weighted(self, norm: InnerProduct, factors: list[AdiFactor]) -> Array:
+        """Both sides' columns, each with the largest share that any weighting gives it."""
+        powers, importances = np.array([*self._weightings.items()]).T[:, :, None]
+        sides = []
+        for factor in factors:
+            weights = factor.rates**powers
+            totals = np.linalg.norm(weights * norm.column_norms(factor.Z), axis=1, keepdims=True)
+            sides.append(
+                factor.Z
+                * (importances * weights / np.where(totals > 0, totals, np.inf)).max(axis=0)
+            )
+        return join_columns(sides)
 
 
 def _error_equation_ports(
