@@ -12,7 +12,6 @@ from pbt_mpi.basis.projection import Projection
 from pbt_mpi.parameters.affine import Point
 from pbt_mpi.small.band import Scope
 from pbt_mpi.small.galerkin import Galerkin
-from pbt_mpi.small.prefixes import leading
 from pbt_mpi.small.second_order import MechanicalGalerkin
 
 # Directions of a moving subspace below this relative size were projected away.
@@ -56,10 +55,6 @@ class Case:
         if self.coordinates is None or not U.size:
             return U
         return scipy.linalg.orth(self.coordinates @ U, _VANISHED)
-
-    def leading(self, size: int) -> "Case":
-        """On the first vectors of the basis."""
-        return replace(self, galerkin=leading(self.first_order, size))
 
     def restricted(self, U: Array) -> "Case":
         """On a subspace that `local_space` gave."""

@@ -3,7 +3,7 @@
 Both are known, so their difference is sampled, and the lemma of `small.nodes` gives its supremum.
 """
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from pbt_mpi.small.affine_system import AffineSystem
 from pbt_mpi.small.band import Scope
 from pbt_mpi.small.decomposition import Decomposition, decompose
 from pbt_mpi.small.evaluation import LEAST_UNIT, ROUNDING_UNITS, refined_response
-from pbt_mpi.small.galerkin import Symmetry
+from pbt_mpi.small.galerkin import SmallPencil
 from pbt_mpi.small.nodes import Nodes, spectral_peak
 from pbt_mpi.small.singular import FarPart, decompose_singular, top_frequency
 from pbt_mpi.small.triangular import real_product, row_norms
@@ -27,21 +27,6 @@ _NODES_PER_POLE = 2
 _BELOW_TOP = 2.0 ** -np.arange(12.0)
 # A pole of an unproved system counts as unstable beyond this share of the fastest.
 _POLE_NOISE = 1e-12
-
-
-class _Pencil(NamedTuple):
-    """All that a decomposition reads of a projection."""
-
-    E: Array
-    A: Array
-    B: Array
-    Ct: Array
-    symmetry: Symmetry
-    mass_root: None = None
-
-    @property
-    def size(self) -> int:
-        return len(self.A)
 
 
 class Decomposed(NamedTuple):
@@ -86,7 +71,7 @@ def distance(case: Case, large: Decomposed, system: AffineSystem) -> float:
     """
     point, scope = case.point, case.scope
     E, A, B, C = (form.at(point) for form in (system.E, system.A, system.B, system.C))
-    pencil = cast(Any, _Pencil(E, A, B, C.T, case.galerkin.symmetry))
+    pencil = SmallPencil(E, A, B, C.T, case.galerkin.symmetry)
     try:
         if scope.horizon is None or not system.order:
             small = Decomposed(decompose(pencil, case.proved), None, B, C.T)

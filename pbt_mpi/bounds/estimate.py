@@ -17,7 +17,6 @@ from pbt_mpi.bounds.split import split_poles
 from pbt_mpi.errors import NumericalError
 from pbt_mpi.small.decomposition import decompose
 from pbt_mpi.small.galerkin import Side
-from pbt_mpi.small.prefixes import leading
 from pbt_mpi.small.singular import decompose_singular, top_frequency
 from pbt_mpi.small.sketching import sketched
 from pbt_mpi.small.triangular import TriangularSystem, column_norms, real_product
@@ -101,7 +100,7 @@ def latest_change(case: Case) -> Array:
     count = min(int(_EARLIER_SHARE * galerkin.size), galerkin.size - _LEAST_LATEST)
     omega, change = indicator.frequencies, indicator.whole_response
     if count > 0:
-        earlier = leading(galerkin, count)
+        earlier = galerkin.leading(count)
         with suppress(NumericalError), np.errstate(all="ignore"):
             if case.scope.horizon is None:
                 near = decompose(earlier, False)

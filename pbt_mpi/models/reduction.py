@@ -23,9 +23,9 @@ from pbt_mpi.small.balancing import DEFAULT_RTOL, Balancing, Truncated, Truncati
 from pbt_mpi.small.band import WHOLE_AXIS, Band
 from pbt_mpi.small.decomposition import decompose
 from pbt_mpi.small.frame import Frame
-from pbt_mpi.small.galerkin import Galerkin
+from pbt_mpi.small.galerkin import AffineGalerkin, Galerkin
 from pbt_mpi.small.polynomial import Polynomial, realize
-from pbt_mpi.small.prefixes import tries
+from pbt_mpi.small.prefixes import leading, tries
 from pbt_mpi.systems.registry import Unproved
 
 # The proof: the stated accuracy of M₀ holds up to this unit of rounding, and grows with it beyond.
@@ -59,8 +59,8 @@ def examine(
     model: ModelContents, point: Point, states: bool = False, allowance: float = 0.0
 ) -> Examined:
     """On the whole basis, or on a prefix within the model's tolerance and the error `allowance`."""
-    case, polynomial, moving = _project(model, point, states)
-    case, split, basis = _split_and_bound(model, case, allowance)
+    case, polynomial, moving = _project(model, point, states, allowance)
+    split, basis = split_poles(case), assess(case, model.calibration)
     fixed = basis.total + polynomial.accuracy[0] * max(1.0, case.galerkin.unit / _ORDINARY_UNIT)
     if isinstance(case.galerkin, Galerkin):
         fixed += constant_rounding(case.galerkin)
@@ -127,14 +127,13 @@ def require_compatible(truncation: Truncation, band: Band) -> None:
 
 
 def _project(
-    model: ModelContents, point: Point, states: bool
+    model: ModelContents, point: Point, states: bool, allowance: float
 ) -> tuple[Case, Polynomial, StateBasis | None]:
     coercivity = model.certificate.coercivity(point) if model.certificate else None
     if model.galerkin is not None:
         frozen = model.system.frozen(point) if model.system else None
-        case = model.only_case or Case(
-            point, model.galerkin.at(point), coercivity, scope=model.scope
-        )
+        case = model.only_case or _on_a_prefix(model, point, coercivity, allowance)
+        case = case or Case(point, model.galerkin.at(point), coercivity, scope=model.scope)
         return case, model.algebraic.at(point, frozen), None
     if model.system is None or model.basis is None:
         raise NumericalError("the model holds neither a projection nor its system")
@@ -147,17 +146,19 @@ def _project(
         return case, model.algebraic.at(point, frozen), moving
 
 
-def _split_and_bound(
-    model: ModelContents, whole: Case, allowance: float
-) -> tuple[Case, Split, Assessment]:
-    prefixes, count = model.prefixes if whole.proved and allowance else None, whole.galerkin.size
-    for size in tries(prefixes.near(whole.point.mu) if prefixes else count, count):
-        case = whole if size == count else whole.leading(size)
-        split = split_poles(case)
+def _on_a_prefix(
+    model: ModelContents, point: Point, coercivity: float | None, allowance: float
+) -> Case | None:
+    """None where it takes the whole basis."""
+    prefixes, whole = model.prefixes, model.galerkin
+    if not (prefixes and coercivity and allowance and isinstance(whole, AffineGalerkin)):
+        return None
+    for size in [*tries(prefixes.near(point.mu), whole.size)][:-1]:
+        case = Case(point, leading(whole, size).at(point), coercivity, scope=model.scope)
         basis = assess(case, model.calibration)
-        if prefixes and basis.total <= min(prefixes.tolerance * basis.norm, allowance):
-            break
-    return case, split, basis
+        if basis.total <= min(prefixes.tolerance * basis.norm, allowance):
+            return case
+    return None
 
 
 def _balance(case: Case, split: Split, gramian_spaces: list[Array], match_dc: bool) -> Balancing:

@@ -30,7 +30,7 @@ _HARDLY_ANY_FILL, _LITTLE_FILL = 250, 8000
 _CHAIN_LIKE, _TINY = 3.5, 300
 # Measured: what multigrid costs for each entry, in operations of LU under minimum fill, to set it
 # up and to serve one port at one shift. Smaller meshes, or several fields, never repay that.
-_SET_UP_COST, _PORT_COST = 2.5e4, 1e4
+_SET_UP_COST, _PORT_COST = 2.5e4, 7e3
 _LEAST_FOR_MULTIGRID, _SCALAR_FIELD = 30_000, 30
 # A method is not tried again once it has failed so often in a row.
 _MOST_FAILURES = 2

@@ -12,7 +12,7 @@ from pbt_mpi.dense import inverse_root
 from pbt_mpi.errors import NumericalError
 from pbt_mpi.small.band import Band
 from pbt_mpi.small.diagonal import DiagonalSystem
-from pbt_mpi.small.galerkin import Galerkin, Symmetry
+from pbt_mpi.small.galerkin import Galerkin, SmallPencil, Symmetry
 from pbt_mpi.small.second_order import MechanicalGalerkin
 from pbt_mpi.small.triangular import TriangularSystem, schur
 
@@ -40,7 +40,9 @@ class Decomposition:
         return (self.left if dual else self.right) @ self.system.gramian_factor(dual)
 
 
-def decompose(galerkin: Galerkin | MechanicalGalerkin, dissipative: bool) -> Decomposition:
+def decompose(
+    galerkin: Galerkin | SmallPencil | MechanicalGalerkin, dissipative: bool
+) -> Decomposition:
     E, A = galerkin.E, galerkin.A
     if not len(A):
         return Decomposition(DiagonalSystem(np.zeros(0), galerkin.B, galerkin.Ct), A, A)

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from enum import Enum, auto
 from functools import cached_property
-from typing import Generic
+from typing import Generic, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -37,6 +37,17 @@ class Side(Generic[X]):
     B: X
 
 
+class SmallPencil(NamedTuple):
+    """All that a decomposition reads of a `Galerkin`."""
+
+    E: Array
+    A: Array
+    B: Array
+    Ct: Array
+    symmetry: Symmetry
+    mass_root: Array | None = None
+
+
 @dataclass(frozen=True)
 class Galerkin:
     """VᵀEV, VᵀAV, VᵀB and VᵀCᵀ at one parameter, with what the residuals need."""
@@ -67,6 +78,12 @@ class Galerkin:
     def port_coordinates(self) -> list[Array]:
         """Of B and Ct in the residual norm."""
         return [self.primal.B, self.dual.B]
+
+    def leading(self, size: int) -> SmallPencil:
+        """On the first vectors of the basis. A triangular factor's leading block serves them."""
+        E, A = self.E[:size, :size], self.A[:size, :size]
+        root = None if self.mass_root is None else self.mass_root[:size, :size]
+        return SmallPencil(E, A, self.B[:size], self.Ct[:size], self.symmetry, root)
 
     def restricted(self, U: Array) -> "Galerkin":
         """The same on the basis V U, for U with orthonormal columns."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pbt_mpi.arrays import Array
-from pbt_mpi.small.galerkin import Galerkin, Side, Symmetry
+from pbt_mpi.small.galerkin import AffineGalerkin, Side, Symmetry
 from pbt_mpi.small.magnitudes import BY_COLUMN
 
 # From these sizes on, a decomposition costs more than a failed try with a prefix.
@@ -51,24 +51,32 @@ def tries(first: int, whole: int) -> Iterator[int]:
     yield whole
 
 
-def leading(galerkin: Galerkin, size: int) -> Galerkin:
+def leading(galerkin: AffineGalerkin, size: int) -> AffineGalerkin:
+    """On the first vectors, and without the coordinates that only later ones have."""
     if size == galerkin.size:
         return galerkin
-    primal, dual = (
-        Side(np.ascontiguousarray(side.E[:, :size]), np.ascontiguousarray(side.A[:, :size]), side.B)
-        for side in (galerkin.primal, galerkin.dual)
-    )
-    root, sizes = galerkin.mass_root, galerkin.magnitudes
+    sides = galerkin.primal, galerkin.dual
+    used = [X[:, :size] for side in sides for form in (side.E, side.A) for X in form.values()]
+    used += [X for side in sides for X in side.B.values()]
+    rows = max(int(np.flatnonzero(X.any(axis=1)).max(initial=0)) + 1 for X in used)
+    # A form that both sides share stays one.
+    cut = {
+        id(form): form.map(lambda X: np.ascontiguousarray(X[:rows, :size]))
+        for side in sides
+        for form in (side.E, side.A)
+    }
+    primal, dual = (Side(cut[id(s.E)], cut[id(s.A)], s.B.map(lambda X: X[:rows])) for s in sides)
+    sizes, pieces = galerkin.magnitudes, galerkin.pieces
+    by_column = {name: getattr(sizes, name).map(lambda X: X[:size]) for name in BY_COLUMN}
     return replace(
         galerkin,
-        E=galerkin.E[:size, :size],
-        A=galerkin.A[:size, :size],
-        B=galerkin.B[:size],
-        Ct=galerkin.Ct[:size],
+        E=galerkin.E.map(lambda X: X[:size, :size].copy()),
+        A=galerkin.A.map(lambda X: X[:size, :size].copy()),
+        B=galerkin.B.map(lambda X: X[:size]),
+        Ct=galerkin.Ct.map(lambda X: X[:size]),
         primal=primal,
         dual=dual,
-        magnitudes=replace(sizes, **{name: getattr(sizes, name)[:size] for name in BY_COLUMN}),
+        magnitudes=replace(sizes, **by_column),
         metric=None,
-        # The leading block of a triangular factor is that of the leading block.
-        mass_root=None if root is None else root[:size, :size],
+        pieces=pieces and replace(pieces, grams=pieces.grams[:, :rows, :rows]),
     )

@@ -14,7 +14,7 @@ from pbt_mpi.arrays import Array
 from pbt_mpi.errors import NumericalError
 from pbt_mpi.small.band import Band, Scope
 from pbt_mpi.small.decomposition import Decomposition
-from pbt_mpi.small.galerkin import Galerkin
+from pbt_mpi.small.galerkin import Galerkin, SmallPencil
 from pbt_mpi.small.separation import separate
 from pbt_mpi.small.triangular import TriangularSystem, real_product, schur
 
@@ -89,7 +89,9 @@ class FarPart:
         return coefficients
 
 
-def decompose_singular(galerkin: Galerkin, scope: Scope) -> tuple[Decomposition, FarPart]:
+def decompose_singular(
+    galerkin: Galerkin | SmallPencil, scope: Scope
+) -> tuple[Decomposition, FarPart]:
     sigma = pivot(scope)
     try:
         inverse = np.linalg.inv(sigma * galerkin.E - galerkin.A)

@@ -17,7 +17,7 @@ from pbt_mpi.bounds.case import Case
 from pbt_mpi.parallel.inner_product import InnerProduct
 from pbt_mpi.parameters.affine import Point
 from pbt_mpi.small.galerkin import AffineGalerkin, Symmetry
-from pbt_mpi.small.prefixes import is_large
+from pbt_mpi.small.prefixes import is_large, leading
 from pbt_mpi.systems.cleaning import is_symmetric
 from pbt_mpi.systems.momentum_form import MomentumForm
 from pbt_mpi.systems.registry import Structure
@@ -25,6 +25,9 @@ from pbt_mpi.systems.structures.second_order import SecondOrderStructure
 from pbt_mpi.systems.system import System
 from pbt_mpi.training.position_snapshots import PositionSnapshots
 from pbt_mpi.training.snapshots import Snapshots
+
+# Makes the case of one parameter. Where prefixes are allowed, it may be given the size of one.
+CaseMaker = Callable[..., Case]
 
 
 class FixedSpace:
@@ -67,16 +70,19 @@ class FixedSpace:
     def galerkin(self) -> AffineGalerkin | AffineMechanicalGalerkin | None:
         return self._projection.galerkin()
 
-    def own_cases(self, points: Sequence[Point]) -> list[Callable[[], Case]]:
+    def own_cases(self, points: Sequence[Point]) -> list[CaseMaker]:
         """Makers of the cases of points[rank::size], which need no communication."""
         # By now a checkpoint holds every panel.
         self._projection.regrade()
         team, affine = self.system.backend.team, self._projection.galerkin()
 
-        def make(point: Point) -> Case:
+        def make(point: Point, size: int | None = None) -> Case:
             if known := self.only_case(affine):
                 return known
-            case = Case(point, affine.at(point), self.coercivity(point), scope=self.structure.scope)
+            galerkin = leading(affine, size) if size else affine
+            case = Case(
+                point, galerkin.at(point), self.coercivity(point), scope=self.structure.scope
+            )
             self._only = None if point.domain.dimension else (affine, case)
             return case
 
@@ -118,7 +124,7 @@ class MovingSpace(FixedSpace):
     def galerkin(self) -> None:
         return None
 
-    def own_cases(self, points: Sequence[Point]) -> list[Callable[[], Case]]:
+    def own_cases(self, points: Sequence[Point]) -> list[CaseMaker]:
         team, makers = self.system.backend.team, []
         for k, point in enumerate(points):
             with self._frozen(point) as (_, projection, coordinates):

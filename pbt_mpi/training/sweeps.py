@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from pbt_mpi.arrays import Array
-from pbt_mpi.bounds.case import Case
 from pbt_mpi.errors import NumericalError
 from pbt_mpi.parameters.affine import Point
 from pbt_mpi.small import prefixes
 from pbt_mpi.storage.checkpoints import GreedyState
 from pbt_mpi.training.estimators import Estimator, Evaluation, Quantity
-from pbt_mpi.training.spaces import FixedSpace
+from pbt_mpi.training.spaces import CaseMaker, FixedSpace
 
 _MOST_CORNERS = 64
 # Test parameters in a batch, which is larger while the basis is small enough to be cheap. From the
@@ -144,9 +143,9 @@ class TestSet:
         team, whole = self._backend.team, self._space.basis.count
         makers = self._space.own_cases([self.point(k) for k in indices])
 
-        def judge(index: int, case: Case) -> tuple[Evaluation, int]:
+        def judge(index: int, make: CaseMaker) -> tuple[Evaluation, int]:
             for size in prefixes.tries(self._first_try(index) if shortening else whole, whole):
-                evaluation = estimator(case if size == whole else case.leading(size))
+                evaluation = estimator(make() if size == whole else make(size))
                 if not np.isfinite(evaluation.value):
                     raise NumericalError("the error estimate is not finite: the data overflow")
                 if evaluation.excess(tolerance) <= 1:
@@ -155,7 +154,7 @@ class TestSet:
 
         def own_share() -> list[tuple[Evaluation, int]]:
             own = indices[team.rank :: team.size]
-            return [judge(index, make()) for index, make in zip(own, makers, strict=True)]
+            return [judge(index, make) for index, make in zip(own, makers, strict=True)]
 
         found = team.together(own_share)
         figures = [(one.excess(tolerance), one.value, size) for one, size in found]

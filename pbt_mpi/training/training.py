@@ -82,7 +82,15 @@ class Training:
                 )
         warnings = self._judge(goal, outcome, calibration)
         model = self._model(goal.tolerance, outcome.estimate, spaces, calibration, warnings)
-        return replace(model, prefixes=prefixes)
+        # Compression mixes the coordinates of all vectors, of which a prefix needs only its own.
+        return replace(model, prefixes=prefixes) if prefixes else self._compressed(model, goal)
+
+    def _compressed(self, model: ModelContents, goal: Goal) -> ModelContents:
+        if not (self._domain.dimension and isinstance(model.galerkin, AffineGalerkin)):
+            return model
+        negligible = _NEGLIGIBLE_RESIDUAL * goal.tolerance**0.5
+        compress = partial(model.galerkin.compressed, self.space.system.center, negligible)
+        return replace(model, galerkin=self._backend.team.on_root(compress))
 
     def _greedy(self, quantity: Quantity, goal: Goal) -> Greedy:
         poll = self._checkpoints.stop_if_asked if self._checkpoints else lambda: None
@@ -171,9 +179,6 @@ class Training:
         galerkin, stored, basis = space.galerkin(), None, None
         if galerkin is None:
             basis = team.join(space.basis.combine(np.eye(space.basis.count)))
-        elif self._domain.dimension and isinstance(galerkin, AffineGalerkin):
-            negligible = _NEGLIGIBLE_RESIDUAL * tolerance**0.5
-            galerkin = team.on_root(partial(galerkin.compressed, system.center, negligible))
         if self._prepared.online_depends_on_n:
             stored = StoredSystem.gather(system)
         description = self._prepared.describe() | {"tolerance": tolerance, "estimate": estimate}
