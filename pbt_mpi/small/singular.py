@@ -101,14 +101,30 @@ def decompose_singular(
     # In units of σ from here on, where the eigenvalues are σ/(σ − λ).
     values = TriangularSystem(T, Q, Q).poles
     near, far = separate(T, sigma * np.abs(values - 1) >= (scope.horizon or 0.0) * np.abs(values))
-    from_left, near_inverse = inverse.T @ Q, _inverse(near.T)
-    right, left = Q @ near.right, sigma * from_left @ near.left @ near_inverse.T
-    rates = sigma * (np.eye(len(near.T)) - near_inverse)
-    system = TriangularSystem(rates, left.T @ galerkin.B, right.T @ galerkin.Ct)
+    from_left = inverse.T @ Q
+    right, left = Q @ near.right, sigma * from_left @ near.left @ _inverse(near.T).T
     far_inverse = _inverse(np.eye(len(far.T)) - far.T)
     N = (far_inverse @ far.T) / sigma
-    return Decomposition(system, right, left), FarPart(
+    return _refined(galerkin, right, left), FarPart(
         N, Q @ far.right, from_left @ far.left @ far_inverse.T
+    )
+
+
+def _refined(galerkin: Galerkin | SmallPencil, right: Array, left: Array) -> Decomposition:
+    """The pencil itself on these subspaces, which squares their errors.
+
+    The eigenvalues σ/(σ − λ) hold few digits of a pole far below or above σ.
+    """
+    if right.size:
+        left = np.linalg.solve(left.T @ (galerkin.E @ right), left.T).T
+        rates, (scale, _) = scipy.linalg.matrix_balance(
+            left.T @ (galerkin.A @ right), permute=False, separate=True
+        )
+        right, left = right * scale, left / scale
+    T, Q = schur(rates if right.size else right[:0])
+    right, left = right @ Q, left @ Q
+    return Decomposition(
+        TriangularSystem(T, left.T @ galerkin.B, right.T @ galerkin.Ct), right, left
     )
 
 
