@@ -60,6 +60,10 @@ class Factorization:
     def outlook(self, rows: sp.csr_matrix, analysed: bool) -> Outlook:
         return Outlook("LU by SuperLU", "COLAMD")
 
+    def work(self, rows: sp.csr_matrix) -> float:
+        """The operations of LU for each row, or 0 where they are few or not known."""
+        return 0.0
+
     def negative_pivots(self) -> int | None:
         """The number of negative eigenvalues, where the factorisation reveals it."""
         return None

@@ -109,7 +109,7 @@ class ChosenMethod(Factorization):
             real_symmetric = self.symmetric and not self._doubled
             if real_symmetric and diagonal_sign(group, rows):
                 yield Cholesky
-            work, regular_diagonal = self._work(rows), rows.diagonal().all()
+            work, regular_diagonal = self.work(rows), rows.diagonal().all()
             sparse = work <= _HARDLY_ANY_FILL * (4 if self._doubled else 1)
             # A real symmetric matrix may be wanted for its inertia, which MUMPS gives anyway.
             rough = bool(strategy.allowed_error)
@@ -137,10 +137,9 @@ class ChosenMethod(Factorization):
         cost = _SET_UP_COST + _PORT_COST * (1 if provable else strategy.ports)
         return bool(forecast(self._backend, rows, dissect=False).operations > cost * entries)
 
-    def _work(self, rows: sp.csr_matrix) -> float:
-        """The operations of a factorisation for each row."""
-        size, scale = rows.shape[0], 1 + self._doubled
-        if size <= _TINY or rows.nnz <= _CHAIN_LIKE * scale * size:
+    def work(self, rows: sp.csr_matrix) -> float:
+        size, scale = rows.shape[1], 1 + self._doubled
+        if size <= _TINY or self._backend.group.sum(rows.nnz) <= _CHAIN_LIKE * scale * size:
             return 0.0
         return forecast(self._backend, rows, self._doubled, dissect=False).operations / size
 

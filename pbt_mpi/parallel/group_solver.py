@@ -49,10 +49,14 @@ class GroupSolver:
         return GroupFactors(self._group, engine, doubled, matrix_size, rough)
 
     def outlook(self, analysed: bool) -> Outlook:
-        """For the sum of the terms."""
+        return self._real_engine.outlook(self._sum_of_terms(), analysed)
+
+    def work(self) -> float:
+        return self._real_engine.work(self._sum_of_terms())
+
+    def _sum_of_terms(self) -> sp.csr_matrix:
         pattern, values = self._pattern, self._values_of_terms.sum(axis=1).A1
-        rows = sp.csr_matrix((values, pattern.indices, pattern.indptr), pattern.shape)
-        return self._real_engine.outlook(rows, analysed)
+        return sp.csr_matrix((values, pattern.indices, pattern.indptr), pattern.shape)
 
     @cached_property
     def _doubled_pattern(self) -> tuple[sp.csr_matrix, Array]:

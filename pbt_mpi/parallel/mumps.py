@@ -11,13 +11,11 @@ from pbt_mpi.parallel.backend import Backend, SingularMatrix
 from pbt_mpi.parallel.ksp_method import OWN_PREFIX, KspMethod
 from pbt_mpi.parallel.libraries import petsc
 from pbt_mpi.parallel.petsc_objects import owned
-from pbt_mpi.parallel.strategy import Forecast
+from pbt_mpi.parallel.strategy import COSTLY_WORK, Forecast
 
 ORDERINGS = ("AMD", "given", "AMF", "SCOTCH", "PORD", "METIS", "QAMD")
 # Asked for METIS, a MUMPS without it takes the nested dissection that it has.
 _MINIMUM_FILL, _DISSECTION = 2, 5
-# Operations for each row from which dissection may repay its slower analysis.
-_WORTH_DISSECTING = 2e4
 # Up to this many rows MUMPS itself prefers minimum fill.
 _FEW_ROWS = 5000
 _CONTROLS = {
@@ -166,7 +164,7 @@ def forecast(
         return known[key]
 
     best = under(_MINIMUM_FILL)
-    if dissect and size > _FEW_ROWS and best.operations > _WORTH_DISSECTING * size:
+    if dissect and size > _FEW_ROWS and best.operations > COSTLY_WORK * size:
         best = min(best, under(_DISSECTION))
     return Forecast(best.operations * scale**3, best.megabytes * scale**2, best.ordering)
 

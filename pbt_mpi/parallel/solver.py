@@ -92,6 +92,10 @@ class FamilySolver:
         found = self._in_groups(1, lambda: self._local.outlook(analysed))
         return cast(Outlook, self._team.broadcast(found))
 
+    def work(self) -> float:
+        """The operations of LU for each row. Every group finds them, and so keeps the analysis."""
+        return cast(float, self._team.broadcast(self._in_groups(self.width, self._local.work)))
+
     def _in_groups(self, active: int, work: Callable[[], T]) -> T | None:
         return self._team.together(lambda: work() if self._own_group < active else None, PbtError)
 

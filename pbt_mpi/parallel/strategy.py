@@ -5,6 +5,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+# Operations of LU for each row from which a factorisation outweighs both tens of solves and the
+# search for a nested dissection. Meshes in three dimensions have more, and those in two have fewer.
+COSTLY_WORK = 2e5
+
 
 class Forecast(NamedTuple):
     """What a factorisation will cost, from an analysis of the pattern alone."""
@@ -33,6 +37,8 @@ class Strategy:
     free_groups: bool = False
     # The memory of all ranks together.
     megabytes: float = float("inf")
+    # Whether the system may need complex shifts, whose factorisations would dominate the run.
+    costly_factors: bool = False
     # Zero asks for all the accuracy that a method has.
     allowed_error: float = 0.0
     # Whether the present factors are wanted for their inertia alone.

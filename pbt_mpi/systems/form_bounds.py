@@ -47,9 +47,7 @@ class _Prover:
         theta, active, domain = self._theta, self._active, self._center.domain
         sampled = Point(domain, coercivity.domain_samples(domain).T).weights(self._coefficients)
         keeps_sign = (sampled.T * theta > _VANISHING * theta**2).all(axis=0)
-        if not (
-            keeps_sign[active].all() and all(map(self._semidefinite, range(len(theta)), theta))
-        ):
+        if not (keeps_sign[active].all() and self._semidefinite(dict(enumerate(theta)))):
             return None
         ends = np.array([[-_SEMIDEFINITE_MARGIN], [1 + len(theta) * _SEMIDEFINITE_MARGIN]])
         ends = ends * active / np.where(active, theta, 1.0)
@@ -98,12 +96,15 @@ class _Prover:
         positive = self._norm.backend.team.sum(self._terms[k].diagonal().sum()) >= 0
         sign, adverse = (1.0, -down) if positive else (-1.0, up)
         reach = max(adverse, _LEAST_REACH * (up - down))
-        return (sign, reach) if self._semidefinite(k, sign * reach) else (0.0, max(-down, up))
+        return (sign, reach) if self._semidefinite({k: sign * reach}) else (0.0, max(-down, up))
 
-    def _semidefinite(self, k: int, weight: float) -> bool:
-        return diagonally_dominant(self._terms[k] * weight, 0.0) or self._test(
-            weight * self._units[k] + _SEMIDEFINITE_MARGIN * self._theta
-        )
+    def _semidefinite(self, weights: dict[int, float]) -> bool:
+        """Whether each of these terms is, times its weight. The groups test one each."""
+        unclear = [
+            k for k, w in weights.items() if not diagonally_dominant(self._terms[k] * w, 0.0)
+        ]
+        margin = _SEMIDEFINITE_MARGIN * self._theta
+        return not unclear or self._test(*(weights[k] * self._units[k] + margin for k in unclear))
 
     def _floor(self, weights: Array) -> float:
         estimate = coercivity.least_ritz_value(self._terms, weights, self._norm)

@@ -20,6 +20,7 @@ from pbt_mpi.systems.coercivity import (
     domain_samples,
     largest_eigenvalue,
 )
+from pbt_mpi.systems.mechanical_certificate import MechanicalCertificate
 from pbt_mpi.systems.parts import SecondOrder
 
 
@@ -74,6 +75,18 @@ def largest_gamma(M: RowMatrix, D: RowMatrix, damping: Factors, stiffness: Facto
 
     value = largest_eigenvalue(M.backend, operator, M.shape[0])
     return 1 / value if value > 0 else 0.0
+
+
+def least_gamma_share(certificate: MechanicalCertificate, domain: Domain) -> float:
+    """Of `largest_gamma` at the centre, what is left anywhere if D is symmetric.
+
+    With a = λ_max(M, D) and b = λ_max(D, K) / 4, its reciprocal lies between max(a, b) and a + b.
+    """
+    mass, damping, stiffness = certificate.mass, certificate.dissipation, certificate.stiffness
+    points = (Point(domain, mu) for mu in domain_samples(domain))
+    return 1 / max(
+        mass.upper(p) / damping.lower(p) + damping.upper(p) / stiffness.lower(p) for p in points
+    )
 
 
 def paper_gamma(backend: Backend, parts: SecondOrder, domain: Domain) -> float:

@@ -9,7 +9,7 @@ from pbt_mpi.errors import NumericalError
 from pbt_mpi.parallel.backend import Backend
 from pbt_mpi.parallel.matrix import RowMatrix
 from pbt_mpi.parallel.solver import FamilySolver
-from pbt_mpi.parallel.strategy import Outlook
+from pbt_mpi.parallel.strategy import COSTLY_WORK, Outlook
 from pbt_mpi.parameters.affine import Point
 from pbt_mpi.systems.parts import FirstOrder, SecondOrder
 
@@ -26,6 +26,8 @@ _ASSUMED_BASIS = 150
 # Pivoting around zeros on the diagonal about doubles the fill.
 _SADDLE_FILL = 2.0
 _ASYMMETRY = 1e-11
+# No smaller mesh has costly factors.
+_LEAST_COSTLY_SIZE = 8000
 _TYPICAL_SNAPSHOT_ERROR = 1e-5
 
 
@@ -41,6 +43,9 @@ class SolverPlan:
     def choose(self, solver: str) -> list[str]:
         """Set the backend's strategy and groups for `solver`, and return notes on the choice."""
         backend, strategy = self._backend, self._backend.strategy
+        if self._size >= _LEAST_COSTLY_SIZE and not self._has_real_poles:
+            with backend.scope() as inner:
+                strategy.costly_factors = self._typical_solver(inner).work() > COSTLY_WORK
         if solver == "iterative":
             if self._suits_multigrid:
                 self._go_iterative()
@@ -111,8 +116,7 @@ class SolverPlan:
 
     def _factors(self, groups: int) -> float:
         """Each group holds a norm's factors and a real shift's. A complex one's take four times."""
-        real_poles = self._symmetric and isinstance(self._parts, FirstOrder)
-        shifted = (1 if real_poles else 5) / (1 + self._symmetric)
+        shifted = (1 if self._has_real_poles else 5) / (1 + self._symmetric)
         return groups * (0.5 + shifted) * self._one_lu * (_SADDLE_FILL if self._parts.G else 1.0)
 
     @cached_property
@@ -122,14 +126,21 @@ class SolverPlan:
             return self._outlook(backend, analysed=True).megabytes
 
     def _outlook(self, outer: Backend, analysed: bool = False) -> Outlook:
+        with outer.scope() as backend, backend.strategy.rough(_TYPICAL_SNAPSHOT_ERROR):
+            return self._typical_solver(backend).outlook(analysed)
+
+    def _typical_solver(self, backend: Backend) -> FamilySolver:
+        """For a matrix like those of the shifted solves."""
         *others, last = (form.at(self._center) for form in self._parts.squares.values())
         sign = -1.0 if isinstance(self._parts, FirstOrder) else 1.0
         for other in others:
             last = last + other * (sign * last.largest() / (other.largest() or 1.0))
         G = self._parts.G.at(self._center) if self._parts.G else None
-        with outer.scope() as backend, backend.strategy.rough(_TYPICAL_SNAPSHOT_ERROR):
-            family = FamilySolver(backend, [last.as_symmetric() if self._symmetric else last], G)
-            return family.outlook(analysed)
+        return FamilySolver(backend, [last.as_symmetric() if self._symmetric else last], G)
+
+    @property
+    def _has_real_poles(self) -> bool:
+        return self._symmetric and isinstance(self._parts, FirstOrder)
 
     @cached_property
     def _symmetric(self) -> bool:

@@ -14,7 +14,7 @@ from pbt_mpi.parameters.affine import Affine
 from pbt_mpi.small.second_order import Terms
 from pbt_mpi.systems import cleaning
 from pbt_mpi.systems.dissipativity import certify
-from pbt_mpi.systems.gamma import largest_gamma, paper_gamma, sharp_gamma
+from pbt_mpi.systems.gamma import largest_gamma, least_gamma_share, paper_gamma, sharp_gamma
 from pbt_mpi.systems.interleaving import EACH_HALF, kronecker
 from pbt_mpi.systems.mechanical_certificate import (
     MechanicalCertificate,
@@ -87,10 +87,13 @@ def _on_positions(
     certificate = certify_terms(terms, center, norms, units)
     if certificate is None:
         return None
-    if any(form.varies for form in parts.squares.values()):
+    varies = any(form.varies for form in parts.squares.values())
+    if varies and (terms.S or not backend.strategy.costly_factors):
         gamma = sharp_gamma(backend, parts, center.domain)
     else:
-        gamma = largest_gamma(parts.M.first, parts.D.first, norms[1].solver, norms[0].solver) / 2
+        M, D = parts.M.at(center), parts.D.at(center)
+        gamma = largest_gamma(M, D, norms[1].solver, norms[0].solver) / 2
+        gamma *= least_gamma_share(certificate, center.domain) if varies else 1.0
     system = MechanicalSystem(backend, center, parts, Settings(asymmetry, gamma))
     stiffness = kronecker(norms[0].matrix, EACH_HALF).as_symmetric()
     norm = InnerProduct(backend, system.size, stiffness, kronecker(G, EACH_HALF) if G else None)
