@@ -9,7 +9,7 @@ from mechanical_cases import with_leading_positions
 
 import pbt_mpi
 from pbt_mpi.basis.mechanical_galerkin import AffineMechanicalGalerkin
-from pbt_mpi.small.magnitudes import BY_COLUMN
+from pbt_mpi.small import prefixes
 
 PARAMETERS = {"a": {"range": [0.2, 5.0], "scale": "log"}, "b": [-1.0, 1.0]}
 COEFFICIENTS = {
@@ -148,15 +148,7 @@ def with_leading_basis(model, size):
     if isinstance(galerkin, AffineMechanicalGalerkin):
         leading = with_leading_positions(galerkin, -(-size // 2))
         return pbt_mpi.ParametricModel(replace(contents, galerkin=leading))
-    small = {name: getattr(galerkin, name).map(lambda X: X[:size, :size]) for name in "EA"}
-    small |= {name: getattr(galerkin, name).map(lambda X: X[:size]) for name in ("B", "Ct")}
-    for name in ("primal", "dual"):
-        side = getattr(galerkin, name)
-        E, A = (form.map(lambda X: X[:, :size]) for form in (side.E, side.A))
-        small[name] = replace(side, E=E, A=A)
-    leading = {k: getattr(galerkin.magnitudes, k).map(lambda X: X[:size]) for k in BY_COLUMN}
-    small["magnitudes"] = replace(galerkin.magnitudes, **leading)
-    return pbt_mpi.ParametricModel(replace(contents, galerkin=replace(galerkin, **small)))
+    return pbt_mpi.ParametricModel(replace(contents, galerkin=prefixes.leading(galerkin, size)))
 
 
 class Trial(NamedTuple):

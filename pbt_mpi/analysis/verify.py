@@ -12,6 +12,7 @@ from pbt_mpi.analysis.frequency_response import largest_gain
 from pbt_mpi.analysis.subject import Model, load_subject
 from pbt_mpi.analysis.time_response import time_response
 from pbt_mpi.errors import InputError, NumericalError
+from pbt_mpi.files import PathLike
 from pbt_mpi.files.atomic import require_writable
 from pbt_mpi.files.overwriting import require_apart
 from pbt_mpi.options import Options
@@ -22,7 +23,7 @@ from pbt_mpi.parameters.expression import Expression
 from pbt_mpi.problem import Problem
 from pbt_mpi.scalars import finite_number
 from pbt_mpi.small.band import Scope
-from pbt_mpi.steps.full_system import PathLike, as_problem
+from pbt_mpi.steps.full_system import as_problem
 from pbt_mpi.steps.keywords import takes_options
 from pbt_mpi.training.preparation import prepare
 

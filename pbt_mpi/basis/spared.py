@@ -24,8 +24,8 @@ class SparedTerm:
             names = ("A",) if term.symmetric else ("A", "At")
             weights |= {(name, c): center.value(c) / len(names) for name in names}
         team = A.first.backend.team
-        traces = {c: abs(center.value(c) * team.sum(X.diagonal().sum())) for c, X in A.items()}
-        largest = max(traces, key=traces.__getitem__)
+        sizes = {c: abs(center.value(c)) * team.sum(X.row_sums.sum()) for c, X in A.items()}
+        largest = max(sizes, key=sizes.__getitem__)
         self.key: Key = ("A" if A[largest].symmetric else "At", largest)
         own = weights.pop(self.key)
         self._weights = {key: -weight / own for key, weight in weights.items()}

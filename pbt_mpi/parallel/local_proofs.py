@@ -77,7 +77,10 @@ def _layers(team: Team, rows: sp.csr_matrix, first: int) -> Array:
 
 
 def _factors_as_definite(backend: Backend, window: sp.csr_matrix) -> bool:
-    with owned(Mumps(backend, True, OWN_PREFIX, False)) as method:
+    with (
+        backend.stopwatch.phase("factorization"),
+        owned(Mumps(backend, True, OWN_PREFIX, False)) as method,
+    ):
         try:
             require_room(backend, window, True, False)
             method.factor(window)

@@ -15,6 +15,8 @@ from pbt_mpi.scalars import finite_number
 from pbt_mpi.spelling import listed, quoted, unknown
 
 MAX_PARAMETERS = 1000
+# So many corners are examined where each one is cheap.
+MOST_CORNERS = 64
 _SEVERAL_VALUES = re.compile(r"[0-9.][\s;]+([+\u2212-]?[0-9.]|\w+\s*=)")
 
 

@@ -11,13 +11,14 @@ from scipy.sparse import coo_matrix
 
 from pbt_mpi.errors import InputError, refusals_from
 from pbt_mpi.options import check_offline_options
-from pbt_mpi.parameters.domain import Domain, finite_number
+from pbt_mpi.parameters.domain import Domain
 from pbt_mpi.parameters.expression import Expression
 from pbt_mpi.problem.numbering import Numbering, Use
 from pbt_mpi.problem.shapes import SHAPES, Sizes, check_keys
 from pbt_mpi.readers.in_memory import is_matrix, stored_matrix
 from pbt_mpi.readers.labels import unpacked
 from pbt_mpi.readers.stored import Entries, StoredMatrix
+from pbt_mpi.scalars import finite_number
 
 # MATLAB users write [] for a matrix that is not there.
 _MAY_BE_EMPTY = {"system": ("E", "D", "G", "B2", "C2"), "mechanical": ("C", "Cv", "G")}

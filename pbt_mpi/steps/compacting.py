@@ -1,9 +1,9 @@
 """The step `compact`, which needs neither MPI nor PETSc."""
 
-import os
 from pathlib import Path
 from typing import Any
 
+from pbt_mpi.files import PathLike
 from pbt_mpi.files.atomic import require_writable
 from pbt_mpi.files.compact_file import require_known_ending
 from pbt_mpi.files.overwriting import require_apart
@@ -12,14 +12,12 @@ from pbt_mpi.models.parametric import ParametricModel
 from pbt_mpi.parallel.team import Team
 from pbt_mpi.storage.model_file import load_model
 
-File = str | os.PathLike[str]
-
 
 def compact(
-    model: File | ParametricModel,
+    model: PathLike | ParametricModel,
     tolerance: float | None = None,
     *,
-    output: File | None = None,
+    output: PathLike | None = None,
     comm: Any = None,
 ) -> CompactModel:
     """Make one small model for the whole domain, affine in the parameters.

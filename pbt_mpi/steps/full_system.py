@@ -1,11 +1,11 @@
 """The steps that work on the full system. They are collective, and need PETSc when called."""
 
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from pbt_mpi.files import PathLike
 from pbt_mpi.files.atomic import require_writable
 from pbt_mpi.files.overwriting import require_apart
 from pbt_mpi.files.reduced_file import require_room_for_states
@@ -28,8 +28,6 @@ from pbt_mpi.storage.states_file import StatesToWrite
 from pbt_mpi.training.estimators import Goal
 from pbt_mpi.training.preparation import prepare
 from pbt_mpi.training.training import Progress, Training, offline_goal
-
-PathLike = str | os.PathLike[str]
 
 # `reduce` aims at a basis that is this much more accurate than its truncation, within these limits.
 _BASIS_MARGIN, _COARSEST_RTOL, _FINEST_TOLERANCE = 10, 1e-6, 1e-14

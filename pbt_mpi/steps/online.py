@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pbt_mpi.errors import InputError
-from pbt_mpi.files import compact_file, hdf5
+from pbt_mpi.files import PathLike, compact_file, hdf5
 from pbt_mpi.files.overwriting import require_apart
 from pbt_mpi.files.reduced_file import require_room_for_states
 from pbt_mpi.models.parametric import ParametricModel
@@ -20,10 +20,8 @@ from pbt_mpi.steps.sweep import reduce_rows
 from pbt_mpi.storage.compact_loading import load_compact
 from pbt_mpi.storage.model_file import load_model
 
-File = str | os.PathLike[str]
 
-
-def example(name: str, folder: File, size: int | None = None) -> Path:
+def example(name: str, folder: PathLike, size: int | None = None) -> Path:
     """Write the problem file and the matrices of a built-in example.
 
     Args:
@@ -47,7 +45,7 @@ def example(name: str, folder: File, size: int | None = None) -> Path:
     return write_example(name, Path(folder), size)
 
 
-def info(path: File) -> dict[str, Any]:
+def info(path: PathLike) -> dict[str, Any]:
     """Describe a file without computing anything.
 
     Args:
@@ -104,11 +102,11 @@ def _describe_checkpoint(folder: Path) -> dict[str, Any]:
 
 
 def online(
-    model: File | ParametricModel,
+    model: PathLike | ParametricModel,
     mu: Any = None,
     *,
-    table: File | None = None,
-    output: File | None = None,
+    table: PathLike | None = None,
+    output: PathLike | None = None,
     format: str | None = None,
     rtol: float | None = None,
     order: int | None = None,

@@ -22,6 +22,11 @@ from pbt_mpi.storage.model_file import MODEL_FORMAT, write_model
 from pbt_mpi.storage.states_file import StatesToWrite
 
 CHECKPOINT_FORMAT = ("checkpoint", 2)
+# Those that every format has.
+_RESTART_KEYS = (
+    *("fingerprint", "options", "points", "history"),
+    *("steps", "validations", "factorizations"),
+)
 
 
 @dataclass
@@ -65,7 +70,10 @@ class Checkpoints:
 
     @property
     def _source_format(self) -> tuple[str, int]:
-        return MODEL_FORMAT if self._sources == [self._model_path] else CHECKPOINT_FORMAT
+        return self._format_of(self._sources)
+
+    def _format_of(self, sources: list[Path]) -> tuple[str, int]:
+        return MODEL_FORMAT if sources == [self._model_path] else CHECKPOINT_FORMAT
 
     def begin(
         self, fingerprint: str, options: dict[str, Any], whole_pencil: bool, size: int
@@ -121,7 +129,7 @@ class Checkpoints:
         self._backend.stopwatch.counts["factorizations"] += stored["factorizations"]
         history = stored["history"]
         self._backend.stopwatch.add_earlier(
-            stored["seconds"] or (history[-1]["seconds"] if history else 0.0)
+            stored.get("seconds") or (history[-1]["seconds"] if history else 0.0)
         )
         if self._source_format is CHECKPOINT_FORMAT:
             self._saved_panels, self._files = len(basis.columns.panels), len(self._sources)
@@ -187,22 +195,11 @@ class Checkpoints:
             paths.append(self._step_path(len(paths) + 1))
         if not paths and not self._model_path.exists():
             return [], {}
-        format_ = CHECKPOINT_FORMAT if paths else MODEL_FORMAT
         paths = paths or [self._model_path]
-        with open_file(paths[-1], *format_) as file:
+        with open_file(paths[-1], *self._format_of(paths)) as file:
             stored = read_json(file, "restart")
-            keys = (
-                "fingerprint",
-                "options",
-                "points",
-                "history",
-                "steps",
-                "validations",
-                "factorizations",
-            )
-            # Format 1 has neither of these.
-            later = {"seconds": 0.0, "whole_pencil": False}
-            return paths, {key: (later | stored)[key] for key in (*keys, *later)}
+            # A missing key must show here, where it is reported as damage.
+            return paths, stored | {key: stored[key] for key in _RESTART_KEYS}
 
     def _is_outdated(self, size: int) -> bool:
         return bool(self._sources) and is_outdated(self._sources[-1], self._source_format, size)

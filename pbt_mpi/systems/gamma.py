@@ -10,6 +10,7 @@ from pbt_mpi.arrays import Array
 from pbt_mpi.parallel.backend import Backend, SingularMatrix
 from pbt_mpi.parallel.definiteness import is_definite
 from pbt_mpi.parallel.matrix import RowMatrix
+from pbt_mpi.parallel.operators import inverse
 from pbt_mpi.parallel.solver import Factors, FamilySolver
 from pbt_mpi.parameters.affine import Affine, Point
 from pbt_mpi.parameters.domain import Domain
@@ -110,6 +111,5 @@ def _extremes(backend: Backend, term: RowMatrix) -> tuple[float, float]:
     size, low = term.shape[0], 0.0
     if is_definite(term, None):
         with backend.scope() as inner:
-            solver = FamilySolver(inner, [term], prefix="pbt_norm_").factor_everywhere(np.ones(1))
-            low = 1 / largest_eigenvalue(inner, solver.solve, size)
+            low = 1 / largest_eigenvalue(inner, inverse(inner, term).__matmul__, size)
     return low, largest_eigenvalue(backend, term.__matmul__, size)

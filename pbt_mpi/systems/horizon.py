@@ -13,6 +13,7 @@ import numpy as np
 from pbt_mpi.arrays import Array
 from pbt_mpi.parallel.backend import Backend, SingularMatrix
 from pbt_mpi.parallel.matrix import RowMatrix
+from pbt_mpi.parallel.operators import inverse
 from pbt_mpi.parallel.solver import FamilySolver
 from pbt_mpi.parameters.affine import Point
 from pbt_mpi.systems.scaling import typical_rate
@@ -68,7 +69,7 @@ def fastest_pole(
             if fastest and sigma > suggested and not _stays(rung, _probe(family, shaken, sigma)):
                 return fastest
             sigma, fastest = _RUNG * sigma, None
-        elif rung.above and not _stays_above(rung, _probe(family, shaken, _ASIDE * sigma)):
+        elif rung.above and not _stays(rung, _probe(family, shaken, _ASIDE * sigma)):
             # Rounding now hides any pole that is faster still.
             return fastest or radius * sigma if sigma / radius > suggested else None
         elif rung.above and radius * sigma > _EXPLAINED * (fastest or 0.0):
@@ -87,9 +88,9 @@ def slowest_pole(pencil: Pencil, point: Point, backend: Backend) -> float | None
     E, A = (form.at(point).on(backend) for form in (pencil.E, pencil.A))
     vector, growth = backend.random(E.shape[0], 1), 0.0
     try:
-        factors = FamilySolver(backend, [A]).factor_everywhere(np.ones(1))
+        solve = inverse(backend, A)
         for _ in range(_SETTLING_STEPS):
-            vector = factors.solve(E @ vector)
+            vector = solve @ (E @ vector)
             if not (growth := backend.team.norm(vector)):
                 return None
             vector /= growth
@@ -99,12 +100,10 @@ def slowest_pole(pencil: Pencil, point: Point, backend: Backend) -> float | None
 
 
 def _stays(rung: _Rung, again: _Rung | None) -> bool:
-    return again is not None and abs(again.radius / rung.radius - 1) < _STEADY
-
-
-def _stays_above(rung: _Rung, again: _Rung | None) -> bool:
-    if again is None or not again.above:
+    """Whether a second probe, at the same σ or at a higher one, finds the same pole."""
+    if again is None or (again.sigma > rung.sigma and not again.above):
         return False
+    # The radius of a pole above σ grows in proportion to σ.
     return abs(again.radius / again.sigma * rung.sigma / rung.radius - 1) < _STEADY
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from pbt_mpi.arrays import Array
 from pbt_mpi.parallel.matrix import RowMatrix
 from pbt_mpi.parameters.affine import Point
+from pbt_mpi.parameters.domain import MOST_CORNERS
 from pbt_mpi.systems.parts import FirstOrder, SecondOrder
 from pbt_mpi.systems.regularity import probe_points
 
@@ -25,13 +26,12 @@ _BELOW_ROUNDING = 1e-18
 _NEGLIGIBLE_IN_MOTION = 1e-7
 # This share of a row's couplings must be returned, or the state may be a link in a signal's path.
 _MUTUAL = 1e-3
-_MOST_CORNERS = 64
 
 
 def penalty_rows(parts: FirstOrder | SecondOrder, center: Point) -> Array:
     """A whole mask of the states that a penalty fixes, throughout the domain."""
     fixed = np.ones(parts.B.first.shape[0], dtype=bool)
-    for point in probe_points(center, _MOST_CORNERS):
+    for point in probe_points(center, MOST_CORNERS):
         fixed = _fixed_at(parts, point, fixed)
         if not fixed.any():
             break

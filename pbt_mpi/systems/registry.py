@@ -12,7 +12,7 @@ from importlib import import_module
 from typing import TypeVar
 
 from pbt_mpi.arrays import Array
-from pbt_mpi.errors import InputError
+from pbt_mpi.errors import InputError, NumericalError
 from pbt_mpi.options import Options
 from pbt_mpi.parallel.backend import Backend
 from pbt_mpi.parallel.inner_product import InnerProduct
@@ -69,6 +69,8 @@ class Candidate:
     kept: Array | None = None
     # Set where a stored basis belongs to a structure with projectors, as all of format 1 did.
     needs_projectors: bool = False
+    # Why the pencil cannot be projected whole, if that was tried.
+    refusal: NumericalError | None = None
 
     @property
     def first_order(self) -> FirstOrder:

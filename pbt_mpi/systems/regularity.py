@@ -9,7 +9,7 @@ from pbt_mpi.errors import InputError, NumericalError
 from pbt_mpi.parallel.backend import SingularMatrix
 from pbt_mpi.parallel.inner_product import InnerProduct
 from pbt_mpi.parallel.matrix import RowMatrix
-from pbt_mpi.parallel.solver import FamilySolver
+from pbt_mpi.parallel.operators import inverse
 from pbt_mpi.parameters.affine import Point
 
 # A matrix whose rows have norm 1 is singular to working precision if its inverse exceeds this.
@@ -53,8 +53,7 @@ def is_regular(matrix: RowMatrix) -> bool:
         scaled = matrix.on(backend).scaled(1 / sums, None)
         probe = backend.random(matrix.shape[0], 1)
         try:
-            solver = FamilySolver(backend, [scaled], prefix="pbt_norm_")
-            solution = solver.factor_everywhere(np.ones(1)).solve(probe)
+            solution = inverse(backend, scaled) @ probe
         except SingularMatrix:
             return False
         return team.norm(solution) < _SINGULAR_GROWTH * team.norm(probe)

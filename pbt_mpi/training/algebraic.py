@@ -12,13 +12,13 @@ from pbt_mpi.parallel.inner_product import InnerProduct
 from pbt_mpi.parallel.matrix import RowMatrix
 from pbt_mpi.parallel.solver import join_columns
 from pbt_mpi.parameters.affine import Affine, Point
+from pbt_mpi.parameters.domain import MOST_CORNERS
 from pbt_mpi.small.polynomial import WINDOW, fit_samples
 from pbt_mpi.systems.regularity import probe_points, same_structure
 from pbt_mpi.systems.sampling import full_response
 from pbt_mpi.systems.system import System
 
 LARGEST_UPDATE_RANK = 64
-_MOST_CORNERS = 64
 # The multiples of the spectral radius among which the samples are chosen.
 _LADDER = 2.0 ** np.arange(1, 13)
 
@@ -63,7 +63,7 @@ def _fastest_point(system: System) -> Point:
         with system.backend.scope() as backend, same_structure(point):
             return system.frozen(point, backend).spectral_radius(point)
 
-    return max(probe_points(system.center, _MOST_CORNERS), key=radius)
+    return max(probe_points(system.center, MOST_CORNERS), key=radius)
 
 
 def _best_multiples(frozen: System, degree: int) -> Array:

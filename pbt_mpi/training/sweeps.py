@@ -8,12 +8,12 @@ import numpy as np
 from pbt_mpi.arrays import Array
 from pbt_mpi.errors import NumericalError
 from pbt_mpi.parameters.affine import Point
+from pbt_mpi.parameters.domain import MOST_CORNERS
 from pbt_mpi.small import prefixes
 from pbt_mpi.storage.checkpoints import GreedyState
 from pbt_mpi.training.estimators import Estimator, Evaluation, Quantity
 from pbt_mpi.training.spaces import CaseMaker, FixedSpace
 
-_MOST_CORNERS = 64
 # Test parameters in a batch, which is larger while the basis is small enough to be cheap. From the
 # second size on, each rank takes only one.
 _BATCH, _CHEAP_BATCH = 6, 12
@@ -22,6 +22,8 @@ _CHEAP_SIZE, _COSTLY_SIZE = 120, 500
 # will need a far larger basis at some parameters than at others.
 _HOPELESS, _UNEVEN = 100.0, 10.0
 _OVERSHOOT = 1e3
+# On a large basis without prefixes, a near miss costs another sweep over all parameters.
+_LARGE_OVERSHOOT = 10.0
 
 
 class TestSet:
@@ -48,7 +50,7 @@ class TestSet:
         """Add missing corners and `random` fresh points. Returns the indices that are new."""
         state, first = self._state, len(self.values)
         generator = np.random.default_rng([seed, state.validations])
-        corners = self._domain.corners(_MOST_CORNERS, generator)
+        corners = self._domain.corners(MOST_CORNERS, generator)
         known = {tuple(mu) for mu in state.points}
         fresh = [mu for mu in corners if tuple(mu) not in known]
         if random:
@@ -64,11 +66,10 @@ class TestSet:
     def overshoot(self, index: int) -> float:
         """How much further than needed a step should aim, so that it serves the next ones too."""
         rising = self._rising
-        return (
-            _OVERSHOOT
-            if rising is not None and index < len(rising) and rising[index] < rising.max()
-            else 1.0
-        )
+        if rising is not None and index < len(rising) and rising[index] < rising.max():
+            return _OVERSHOOT
+        costly = self._domain.dimension and self._space.is_large and not self._space.allows_prefixes
+        return _LARGE_OVERSHOOT if costly else 1.0
 
     def prefixes(self, tolerance: float) -> prefixes.Prefixes | None:
         """For the online phase, where shorter bases have served."""

@@ -103,6 +103,14 @@ def test_mna_is_refused_with_a_band_that_works():
     assert error.max() <= reduced.error_bound < 1e-3 * reduced.details["norm"]
 
 
+def test_mna_keeps_its_slow_poles_in_a_wide_band():
+    data = matrices("MNA_1")
+    E, A, B, C = data["E"], data["A"], data["B"][:, :3], data["B"][:, :3].T
+    reduced = pbt_mpi.reduce(Problem.system(E=E, A=A, B=B, C=C), band=(1e6, 1e11))
+    error = errors(reduced, E, A, B, C, np.geomspace(1e6, 1e11, 6))
+    assert error.max() <= min(reduced.error_bound, 1e-6 * reduced.details["norm"])
+
+
 def test_improper_stokes(tmp_path):
     problem = pbt_mpi.load_problem(pbt_mpi.example("stokes-improper", tmp_path))
     model, shares = (

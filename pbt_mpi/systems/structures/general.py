@@ -198,6 +198,8 @@ def recognise_small(candidate: Candidate) -> Structure:
     try:
         return _take_with_projectors(candidate, with_projectors(candidate.backend, parts))
     except AmbiguousIndex:
+        if candidate.refusal is not None:
+            raise candidate.refusal from None
         # Its rank decisions go by the largest entry, and fail sooner than the sparse solves do.
         return take_whole(candidate)
 

@@ -66,10 +66,10 @@ def recognise(candidate: Candidate) -> Structure | Candidate:
         return candidate
     try:
         return take_whole(candidate)
-    except AmbiguousIndex:
+    except AmbiguousIndex as refusal:
         # The dense decomposition decides by other means, and may succeed.
         if _is_plain(candidate) and candidate.first_order.A.first.shape[0] <= LARGEST_DENSE_SIZE:
-            return candidate
+            return replace(candidate, refusal=refusal)
         raise
 
 
