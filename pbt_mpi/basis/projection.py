@@ -94,16 +94,22 @@ class Projection:
         Otherwise the rounding of the slow would swamp the fast. The span and the widths of the
         panels stay, so a checkpoint that holds all panels so far stays valid.
         """
-        if not self._stiff or self._graded_count == self.basis.count:
+        if not self._for_bound or self._graded_count == self.basis.count:
             return
-        self._graded_count, system, columns = self.basis.count, self._system, self.basis.columns
-        with system.backend.stopwatch.phase("basis"):
-            mass = np.hstack(
-                [columns.dot(system.E.apply(system.center, V)) for V in columns.panels]
-            )
+        self._graded_count = self.basis.count
+        with self._system.backend.stopwatch.phase("basis"):
+            mass = self._mass()
             if (rotation := self._team.on_root(lambda: grading(mass))) is not None:
                 self.basis.rotate(rotation)
                 self._clear()
+                self._stiff = True
+
+    def _mass(self) -> Array:
+        """VᵀEV at the centre."""
+        system, columns = self._system, self.basis.columns
+        if self._projected_panels == len(columns.panels):
+            return by_name(self._small)["E"].at(system.center)
+        return np.hstack([columns.dot(system.E.apply(system.center, V)) for V in columns.panels])
 
     def galerkin(self) -> AffineGalerkin:
         """The same object until the basis changes."""
@@ -214,9 +220,8 @@ class Projection:
     def _magnitudes(self) -> Magnitudes[Affine]:
         residuals, found = self._residuals, dict[Key, Array]()
         for key in self._operators:
-            (name, coefficient), (sizes, image) = key, self._sizes[key]
-            image = with_changed_data(self._system, self._unit, sizes, image)
-            missed = self._missed(key) + self._unit * np.sqrt(sizes.max(initial=0.0) * image)
+            (name, coefficient), (sizes, image) = key, self._scales_of(key)
+            missed = np.max([self._missed(side) for side in self._sides_of(key)], axis=0)
             found |= {key: sizes, (name + "_missed", coefficient): missed}
             if name == "A":
                 found["A_image", coefficient] = image
@@ -227,20 +232,26 @@ class Projection:
         return Magnitudes(**by_name(found), dropped=dropped, constant=constant)
 
     def _missed(self, key: Key) -> Array:
-        """The larger of the primal and the dual side's."""
-        name, coefficient = key
-        sides = [key] if self._operators[key].matrix.symmetric else [key, (name + "t", coefficient)]
-        spared, missed = self._spared, self._residuals.missed
-        return np.max(
-            [spared.missed(missed) if spared and k == spared.key else missed(k) for k in sides],
-            axis=0,
-        )
+        """What the coordinates miss of each column, the rounding of the product included."""
+        if self._spared and key == self._spared.key:
+            missed = self._spared.missed(self._missed)
+        else:
+            missed = self._residuals.missed(key)
+        if key == BASIS:
+            return missed
+        sizes, image = self._scales_of((key[0].removesuffix("t"), key[1]))
+        return missed + self._unit * np.sqrt(sizes.max(initial=0.0) * image)
+
+    def _scales_of(self, key: Key) -> tuple[Array, Array]:
+        sizes, image = self._sizes[key]
+        return sizes, with_changed_data(self._system, self._unit, sizes, image)
+
+    def _sides_of(self, key: Key) -> list[Key]:
+        """The keys of a term's residuals. A symmetric one serves the dual side too."""
+        return [key] if self._operators[key].matrix.symmetric else [key, (key[0] + "t", key[1])]
 
     def _residual_keys(self) -> list[Key]:
-        transposed = [
-            (n + "t", c) for (n, c), term in self._operators.items() if not term.matrix.symmetric
-        ]
-        return [*self._operators, *transposed, *self._ports]
+        return [*(side for key in self._operators for side in self._sides_of(key)), *self._ports]
 
     def _symmetry(self) -> Symmetry:
         if not is_symmetric(self._system.E):

@@ -19,7 +19,7 @@ from pbt_mpi.small.nodes import Nodes
 from pbt_mpi.small.triangular import real_product, row_norms
 
 # With real poles, no mode's state changes by more than this share over such a step in log ω. So one
-# node in each step samples the rounding, however many poles lie there.
+# node in each step samples the perturbation, however many poles lie there.
 _SMOOTH_STEP = 0.25
 
 
@@ -77,13 +77,14 @@ def by_columns(
         chosen, states = np.arange(len(omega)), _states(decomposition, None)
     perturbation = _perturbation(galerkin, decomposition, chosen, states)
     yield Allowance(perturbation, normwise.slacks)
+    if len(chosen) < len(omega):
+        states = _states(decomposition, None)
     x, z = (row_norms(side) for side in states.in_basis)
     primal, dual = (
-        port + sizes.A_missed @ state + omega[chosen] * (sizes.E_missed @ state)
+        port + sizes.A_missed @ state + omega * (sizes.E_missed @ state)
         for port, state in ((sizes.B_missed, x), (sizes.Ct_missed, z))
     )
-    between = 1 + _SMOOTH_STEP * (len(chosen) < len(omega))
-    yield Allowance(perturbation, (between * primal, between * dual))
+    yield Allowance(perturbation, (primal, dual))
 
 
 class _States(NamedTuple):

@@ -147,6 +147,7 @@ def spectral_peak(matrices: Array) -> float:
         return 0.0
     rivals = matrices[frobenius > best] / best
     # The Frobenius norm of (MᴴM)² is a closer bound, and far cheaper than singular values.
+    rivals = rivals if rivals.shape[1] >= rivals.shape[2] else rivals.transpose(0, 2, 1)
     squares = rivals.conj().transpose(0, 2, 1) @ rivals
     rivals = rivals[np.linalg.norm(squares @ squares, axis=(1, 2)) > 1]
     return float(best * np.linalg.norm(rivals, 2, (1, 2)).max(initial=1.0))

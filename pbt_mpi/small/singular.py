@@ -117,11 +117,7 @@ def _refined(galerkin: Galerkin | SmallPencil, right: Array, left: Array) -> Dec
     """
     if right.size:
         left = np.linalg.solve(left.T @ (galerkin.E @ right), left.T).T
-        rates, (scale, _) = scipy.linalg.matrix_balance(
-            left.T @ (galerkin.A @ right), permute=False, separate=True
-        )
-        right, left = right * scale, left / scale
-    T, Q = schur(rates if right.size else right[:0])
+    T, Q = schur(left.T @ (galerkin.A @ right))
     right, left = right @ Q, left @ Q
     return Decomposition(
         TriangularSystem(T, left.T @ galerkin.B, right.T @ galerkin.Ct), right, left

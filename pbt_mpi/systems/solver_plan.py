@@ -42,10 +42,15 @@ class SolverPlan:
 
     def choose(self, solver: str) -> list[str]:
         """Set the backend's strategy and groups for `solver`, and return notes on the choice."""
-        backend, strategy = self._backend, self._backend.strategy
+        notes, strategy = self._choose(solver), self._backend.strategy
         if self._size >= _LEAST_COSTLY_SIZE and not self._has_real_poles:
-            with backend.scope() as inner:
-                strategy.costly_factors = self._typical_solver(inner).work() > COSTLY_WORK
+            with self._backend.scope() as backend:
+                costly = strategy.iterative or self._typical_solver(backend).work() > COSTLY_WORK
+            strategy.costly_factors = costly
+        return notes
+
+    def _choose(self, solver: str) -> list[str]:
+        backend, strategy = self._backend, self._backend.strategy
         if solver == "iterative":
             if self._suits_multigrid:
                 self._go_iterative()
@@ -105,7 +110,7 @@ class SolverPlan:
 
     def _megabytes(self, groups: int, iterative: bool) -> dict[str, float]:
         states = self._size * (len(self._parts.squares) - 1)
-        # Beside the basis, the residuals of each term and of its transpose have one.
+        # Beside the basis, a bound needs one for the residuals of each term and of its transpose.
         vectors = min(_ASSUMED_BASIS, states) * (1 + len(self._terms) * (2 - self._symmetric))
         return {
             "program": _RANK_MEGABYTES * self._backend.team.size,

@@ -74,4 +74,4 @@ def sparing_plan(evaluation: Evaluation, ports: int, groups: int) -> Plan:
     worst, size = float(evaluation.frequencies[evaluation.profile.argmax()]), len(evaluation.poles)
     shifts = [complex(-worst * _SPARING_RATIO ** (k - (groups - 1) / 2)) for k in range(groups)]
     solves = max((size + min(size // 4, _MOST_NEW)) // ports, _SPARING_REPEATS)
-    return clear_of(evaluation.kept_poles, shifts), -(-solves // groups)
+    return shifts, -(-solves // groups)

@@ -108,9 +108,10 @@ class Snapshots:
         team, before = system.backend.team, projection.basis.count
         if self._error_equation:
             ports = error_equation_ports(system, projection, point, coercivity)
-        # Real shifts reach a band's resonances only through all those below it.
+        # Real shifts reach a band's resonances only through all those below it, and a long run
+        # amplifies kept poles.
         sparing = system.backend.strategy.costly_factors and not self._band.low
-        if sparing and is_resonant(evaluation.poles):
+        if sparing and is_resonant(evaluation.poles) and not evaluation.kept_poles.size:
             plan = team.on_root(lambda: sparing_plan(evaluation, port_count, groups))
             self._add(system, projection, point, ports, *plan, _FINEST_SINGLE_CUT)
             if projection.basis.count > before:

@@ -63,9 +63,8 @@ class FixedSpace:
 
     @property
     def is_large(self) -> bool:
-        return is_large(
-            self.basis.count, Symmetry.BOTH if is_symmetric(self.system.A) else Symmetry.MASS
-        )
+        symmetric = self.nested and is_symmetric(self.system.A)
+        return is_large(self.basis.count, Symmetry.BOTH if symmetric else Symmetry.MASS)
 
     def galerkin(self) -> AffineGalerkin | AffineMechanicalGalerkin | None:
         return self._projection.galerkin()
