@@ -17,8 +17,8 @@ _REPEATS, _SHIFTS_PER_STEP = 4, 6
 _BRIEF_REPEATS, _BRIEF_SHIFTS_PER_STEP = 3, 2
 # Unless steps are brief, the start does most of the work, and a second step costs more than these.
 _START_REPEATS = 6
-# Its shifts' distance in decades. The second is for so many ports that the solves outweigh a
-# factorisation.
+# Its shifts' distance in decades. With so many ports the solves outweigh a factorisation, so the
+# shifts lie closer and reach further.
 _DECADES, _CLOSE_DECADES, _MANY_PORTS = 1.5, 1.2, 8
 # Without an energy to tell the slowest rate, the start covers this share of the fastest.
 ASSUMED_SPREAD = 1e-5
@@ -40,10 +40,9 @@ def first_plan(
     if band.bounded:
         high = min(high, 4 * band.high)
         low = max(min(low, ASSUMED_SPREAD**0.5 * high), band.low / 2)
-    if brief:
-        return spread_shifts(2 * low, high / 4, _DECADES, groups, _REPEATS)
-    decades = _CLOSE_DECADES if ports >= _MANY_PORTS else _DECADES
-    return spread_shifts(2 * low, high, decades, groups, _START_REPEATS)
+    if not brief and ports >= _MANY_PORTS:
+        return spread_shifts(2 * low, high, _CLOSE_DECADES, groups, _START_REPEATS)
+    return spread_shifts(2 * low, high / 4, _DECADES, groups, _REPEATS if brief else _START_REPEATS)
 
 
 def aimed_plan(
