@@ -11,7 +11,7 @@ from pbt_mpi.basis.images import Scales, Term
 from pbt_mpi.basis.orthonormal import OrthonormalBasis
 from pbt_mpi.basis.residuals import Key, Residuals
 from pbt_mpi.basis.sketch import SketchedResiduals
-from pbt_mpi.basis.spared import BASIS, SparedTerm
+from pbt_mpi.basis.spared import BASIS, spared_products
 from pbt_mpi.dense import bordered
 from pbt_mpi.parallel.inner_product import InnerProduct
 from pbt_mpi.parallel.solver import join_columns
@@ -56,7 +56,7 @@ class Projection:
         self.basis, self._residual_norm = OrthonormalBasis(norm), residual_norm
         self._for_bound = norm.is_dissipation and residual_norm is None
         self._pieces = pieces if self._for_bound else None
-        self._spared = SparedTerm(system.A, system.center) if self._for_bound else None
+        self._spared = spared_products(system.A, system.center) if self._for_bound else {}
         self._unit = rounding_unit(system, norm)
         scales = Scales(norm)
         self._operators = {
@@ -140,8 +140,8 @@ class Projection:
     def _assembled(self) -> AffineGalerkin:
         residuals, small = self._residuals, by_name(self._small)
         factors = {key: residuals.coordinates(key) for key in self._residual_keys()}
-        if self._spared:
-            factors[self._spared.key] = self._spared.coordinates(residuals.coordinates)
+        for key, weights in self._spared.items():
+            factors[key] = sum(w * residuals.coordinates(other) for other, w in weights.items())
         forms = by_name(factors)
         primal = Side(forms["E"], forms["A"], forms["B"])
         # A symmetric term has no transposed coordinates of its own.
@@ -198,11 +198,12 @@ class Projection:
         if self._residual_norm is not None:
             columns = self.basis.columns.dot(self._residual_norm.apply(block))
             self._metric = bordered(self._metric, columns, columns)
-        spared = self._spared and self._spared.key
-        if isinstance(self._residuals, Residuals) and spared:
+        if isinstance(self._residuals, Residuals) and self._spared:
             self._residuals.add_represented(BASIS, block, self._spread())
         images = self._project_operators(block, np.square(absolute, out=absolute))
-        self._residuals.add((image for image in images if image[0] != spared), self._spread())
+        self._residuals.add(
+            (image for image in images if image[0] not in self._spared), self._spread()
+        )
 
     def _project_operators(self, block: Array, squares: Array) -> Iterator[tuple[Key, Array]]:
         """Border each small matrix, and yield the images of `block` that the residuals need."""
@@ -233,8 +234,8 @@ class Projection:
 
     def _missed(self, key: Key) -> Array:
         """What the coordinates miss of each column, the rounding of the product included."""
-        if self._spared and key == self._spared.key:
-            missed = self._spared.missed(self._missed)
+        if key in self._spared:
+            missed = sum(abs(w) * self._missed(other) for other, w in self._spared[key].items())
         else:
             missed = self._residuals.missed(key)
         if key == BASIS:

@@ -1,12 +1,9 @@
-"""One term of A whose residual coordinates need no solve.
+"""Products with A whose residual coordinates need no solve, because they follow from the others'.
 
-V itself represents S̄V = −Σ θ̄_k (A_k + A_kᵀ) V / 2. So the coordinates of any one product in that
-sum follow from those of V and of the others.
+A skew term's transpose is its negative. And V itself represents S̄V = −Σ θ̄_k (A_k + A_kᵀ) V / 2,
+which gives any one product in that sum.
 """
 
-from collections.abc import Callable
-
-from pbt_mpi.arrays import Array
 from pbt_mpi.basis.residuals import Key
 from pbt_mpi.parameters.affine import Affine, Point
 
@@ -14,24 +11,17 @@ from pbt_mpi.parameters.affine import Affine, Point
 BASIS: Key = ("S", ())
 
 
-class SparedTerm:
-    """The term that is largest at the centre, so that the others' errors are not magnified."""
-
-    def __init__(self, A: Affine, center: Point) -> None:
-        """Collective."""
-        weights: dict[Key, float] = {BASIS: 1.0}
-        for c, term in A.items():
+def spared_products(A: Affine, center: Point) -> dict[Key, dict[Key, float]]:
+    """Collective. Each of them as a weighted sum of products that are not spared."""
+    skew = [c for c, term in A.items() if not term.symmetric and (term + term.T).is_zero]
+    team, weights, sizes = A.first.backend.team, {BASIS: 1.0}, dict[Key, float]()
+    for c, term in A.items():
+        if c not in skew:
             names = ("A",) if term.symmetric else ("A", "At")
             weights |= {(name, c): center.value(c) / len(names) for name in names}
-        team = A.first.backend.team
-        sizes = {c: abs(center.value(c)) * team.sum(X.row_sums.sum()) for c, X in A.items()}
-        largest = max(sizes, key=sizes.__getitem__)
-        self.key: Key = ("A" if A[largest].symmetric else "At", largest)
-        own = weights.pop(self.key)
-        self._weights = {key: -weight / own for key, weight in weights.items()}
-
-    def coordinates(self, of: Callable[[Key], Array]) -> Array:
-        return sum(weight * of(key) for key, weight in self._weights.items())
-
-    def missed(self, of: Callable[[Key], Array]) -> Array:
-        return sum(abs(weight) * of(key) for key, weight in self._weights.items())
+            sizes[names[-1], c] = abs(center.value(c)) * float(team.sum(term.row_sums.sum()))
+    # The largest at the centre magnifies the others' errors least.
+    largest = max(sizes, key=sizes.__getitem__)
+    own = weights.pop(largest)
+    spared = {largest: {key: -weight / own for key, weight in weights.items()}}
+    return spared | {("At", c): {("A", c): -1.0} for c in skew}

@@ -22,7 +22,7 @@ _CHEAP_SIZE, _COSTLY_SIZE = 120, 500
 # will need a far larger basis at some parameters than at others.
 _HOPELESS, _UNEVEN = 100.0, 10.0
 _OVERSHOOT = 1e3
-# On a large basis without prefixes, a near miss costs another sweep over all parameters.
+# On a large basis of first order, a near miss costs further decompositions of all of it.
 _LARGE_OVERSHOOT = 10.0
 
 
@@ -68,7 +68,7 @@ class TestSet:
         rising = self._rising
         if rising is not None and index < len(rising) and rising[index] < rising.max():
             return _OVERSHOOT
-        costly = self._domain.dimension and self._space.is_large and not self._space.allows_prefixes
+        costly = self._domain.dimension and self._space.nested and self._space.is_large
         return _LARGE_OVERSHOOT if costly else 1.0
 
     def prefixes(self, tolerance: float) -> prefixes.Prefixes | None:

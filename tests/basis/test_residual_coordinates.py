@@ -18,12 +18,13 @@ INCIDENCE = np.eye(SIZE + 1, SIZE) - np.eye(SIZE + 1, SIZE, -1)
 
 
 @pytest.mark.parametrize("drift", [0.0, 0.3, 20.0])
-def test_the_term_without_a_solve_has_its_true_coordinates(drift, tmp_path):
-    """With the largest drift, that term is a skew one."""
+@pytest.mark.parametrize("leak", [0.0, 0.1])
+def test_terms_without_a_solve_have_their_true_coordinates(drift, leak, tmp_path):
+    """The drift decides which term is the largest. Without a leak, the last term is skew."""
     rng, left = np.random.default_rng(0), np.arange(SIZE + 1) < 25
     skew = drift * (np.eye(SIZE, k=1) - np.eye(SIZE, k=-1))
     first, second = (-INCIDENCE.T * part @ INCIDENCE for part in (left, ~left))
-    terms = [(first + skew / 100, "a"), (second, "b"), (skew - 0.1 * np.eye(SIZE), "1")]
+    terms = [(first + skew / 100, "a"), (second, "b"), (skew - leak * np.eye(SIZE), "1")]
     B, Ct = rng.standard_normal((2, SIZE, 1))
     ranges = {"a": [0.5, 1.5], "b": [1, 5]}
     problem = pbt_mpi.Problem.system(A=terms, B=B, C=Ct.T, parameters=ranges)
