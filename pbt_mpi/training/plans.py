@@ -15,6 +15,8 @@ Plan = tuple[list[complex], int]
 # How often a factorisation is used, and how many a step makes if there are no resonances.
 _REPEATS, _SHIFTS_PER_STEP = 4, 6
 _BRIEF_REPEATS, _BRIEF_SHIFTS_PER_STEP = 3, 2
+# With resonances, a brief step too may take so many.
+_BRIEF_RESONANT_SHIFTS = 4
 # Unless steps are brief, the start does most of the work, and a second step costs more than these.
 _START_REPEATS = 6
 # Its shifts' distance in decades. With so many ports the solves outweigh a factorisation, so the
@@ -52,7 +54,10 @@ def aimed_plan(
     poles, repeats, most = evaluation.poles, _REPEATS, _SHIFTS_PER_STEP
     if is_resonant(poles):
         # Each resonance wants a shift of its own, so let the basis double.
-        most = max(most, min(len(poles), _MOST_NEW) // (2 * _REPEATS * ports))
+        most = max(
+            _BRIEF_RESONANT_SHIFTS if brief else most,
+            min(len(poles), _MOST_NEW) // (2 * _REPEATS * ports),
+        )
     elif brief:
         repeats, most = _BRIEF_REPEATS, _BRIEF_SHIFTS_PER_STEP
     profile = evaluation.profile * (2 * excess / (evaluation.profile.max() or 1.0))
