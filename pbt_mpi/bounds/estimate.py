@@ -18,7 +18,7 @@ from pbt_mpi.errors import NumericalError
 from pbt_mpi.small.decomposition import decompose
 from pbt_mpi.small.galerkin import Side
 from pbt_mpi.small.singular import decompose_singular, top_frequency
-from pbt_mpi.small.sketching import sketched
+from pbt_mpi.small.sketching import sketch
 from pbt_mpi.small.triangular import TriangularSystem, column_norms, real_product
 
 # Margins on the resolvent's norm, which is only probed, and on one unit of rounding.
@@ -74,14 +74,15 @@ def indicate(case: Case) -> Indicator:
     probed = [(right, system.solve(omega, left.T @ probe, False))]
     response = whole = real_product(system.Ct.T, near).transpose(2, 0, 1)
     if far is not None:
-        x.append((far.right, _mixed(far.own_states(omega, galerkin.B, False), inputs)))
+        beyond = far.own_states(omega, galerkin.B, False)
+        x.append((far.right, _mixed(beyond, inputs)))
         z.append((far.left, _mixed(far.own_states(omega, galerkin.Ct, True), outputs)))
         probed.append((far.right, far.own_states(omega, probe, False)))
-        whole = response + far.response(omega, galerkin.B, galerkin.Ct)
+        whole = response + far.outputs(beyond, galerkin.Ct)
     residual = _residual_norms(galerkin.primal, x, inputs, omega)
     residual *= _residual_norms(galerkin.dual, z, outputs, omega)
     entries = np.abs(galerkin.A).max() + omega * np.abs(galerkin.E).max()
-    lengths = sketched(np.eye(galerkin.size))
+    lengths = sketch(galerkin.size)
     sizes, dual_sizes, resolvent = (column_norms(_times(lengths, part)) for part in (x, z, probed))
     return Indicator(
         omega,

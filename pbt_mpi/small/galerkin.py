@@ -155,7 +155,7 @@ class AffineGalerkin:
         the least dissipation go, and what each term loses is recorded as the magnitude `dropped`.
         """
         primal, dual = self.primal, self.dual
-        masses, dynamics = _distinct(primal.E, dual.E), _distinct(primal.A, dual.A)
+        masses, dynamics = distinct(primal.E, dual.E), distinct(primal.A, dual.A)
         mass_terms = [term for form in masses for term in form.values()]
         exact = np.hstack([*mass_terms, *primal.B.values(), *dual.B.values()])
         if not self.size or exact.shape[1] >= len(exact):
@@ -186,7 +186,8 @@ class AffineGalerkin:
         )
 
 
-def _distinct(first: Affine, second: Affine) -> list[Affine]:
+def distinct(first: Affine, second: Affine) -> list[Affine]:
+    """A form that the primal and the dual side share counts once."""
     return [first] if first is second else [first, second]
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pbt_mpi.arrays import Array
-from pbt_mpi.small.galerkin import AffineGalerkin, Side, Symmetry
+from pbt_mpi.small.galerkin import AffineGalerkin, Side, Symmetry, distinct
 from pbt_mpi.small.magnitudes import BY_COLUMN
 
 # From these sizes on, a decomposition costs more than a failed try with a prefix.
@@ -56,15 +56,12 @@ def leading(galerkin: AffineGalerkin, size: int) -> AffineGalerkin:
     if size == galerkin.size:
         return galerkin
     sides = galerkin.primal, galerkin.dual
-    used = [X[:, :size] for side in sides for form in (side.E, side.A) for X in form.values()]
+    forms = distinct(sides[0].E, sides[1].E) + distinct(sides[0].A, sides[1].A)
+    used = [X[:, :size] for form in forms for X in form.values()]
     used += [X for side in sides for X in side.B.values()]
     rows = max(int(np.flatnonzero(X.any(axis=1)).max(initial=0)) + 1 for X in used)
     # A form that both sides share stays one.
-    cut = {
-        id(form): form.map(lambda X: np.ascontiguousarray(X[:rows, :size]))
-        for side in sides
-        for form in (side.E, side.A)
-    }
+    cut = {id(form): form.map(lambda X: np.ascontiguousarray(X[:rows, :size])) for form in forms}
     primal, dual = (Side(cut[id(s.E)], cut[id(s.A)], s.B.map(lambda X: X[:rows])) for s in sides)
     sizes, pieces = galerkin.magnitudes, galerkin.pieces
     by_column = {name: getattr(sizes, name).map(lambda X: X[:size]) for name in BY_COLUMN}

@@ -77,8 +77,10 @@ class FarPart:
         return solved / (1j * frequencies)
 
     def response(self, frequencies: Array, B: Array, Ct: Array) -> Array:
-        states = self.own_states(frequencies, B, False)
-        return real_product(Ct.T @ self.right, states).transpose(2, 0, 1)
+        return self.outputs(self.own_states(frequencies, B, False), Ct)
+
+    def outputs(self, own_states: Array, Ct: Array) -> Array:
+        return real_product(Ct.T @ self.right, own_states).transpose(2, 0, 1)
 
     def taylor(self, B: Array, Ct: Array, count: int, unit: float) -> list[Array]:
         """The first coefficients of its transfer function in powers of s / unit."""

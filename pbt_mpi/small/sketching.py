@@ -10,9 +10,8 @@ SKETCH_ROWS = 32
 _SEED = 32
 
 
-def sketched(matrix: Array) -> Array:
-    """A matrix of few rows whose products have about the same norms."""
-    if len(matrix) <= SKETCH_ROWS:
-        return matrix
-    mixes = np.random.default_rng(_SEED).standard_normal((SKETCH_ROWS, len(matrix)))
-    return mixes @ matrix / np.sqrt(SKETCH_ROWS)
+def sketch(size: int) -> Array:
+    """A matrix of few rows that about keeps the norms of vectors of this `size`."""
+    if size <= SKETCH_ROWS:
+        return np.eye(size)
+    return np.random.default_rng(_SEED).standard_normal((SKETCH_ROWS, size)) / np.sqrt(SKETCH_ROWS)
