@@ -12,7 +12,7 @@ from pbt_mpi.bounds.estimate import indicate, latest_change
 from pbt_mpi.bounds.mechanical_error import mechanical_error
 from pbt_mpi.bounds.split import Split, split_poles
 from pbt_mpi.small.nodes import spectral_peak
-from pbt_mpi.small.polynomial import Polynomial, without_noise
+from pbt_mpi.small.polynomial import Polynomial, fitted_terms
 from pbt_mpi.small.second_order import MechanicalGalerkin
 from pbt_mpi.small.singular import top_frequency
 
@@ -21,9 +21,6 @@ _OMISSION_MARGIN = 2.0
 _MOST_POWERS = 8
 # The error above this share of the top frequency decides which powers are noise.
 _NEAR_TOP = 0.1
-# A polynomial term is kept if it exceeds the error figure by this factor, and this share of the
-# norm.
-_TERM_MARGIN, _LEAST_TERM = 3.0, 1e-9
 # Where poles on the axis or polynomial terms are nearly all of a response, the rest is judged
 # against this share of its typical size.
 _LEAST_SHARE = 1e-3
@@ -99,7 +96,7 @@ def _estimated(case: Case, calibration: Calibration) -> Assessment:
     polynomial = None
     if split.far is not None:
         terms = split.far.taylor(galerkin.B, galerkin.Ct, _MOST_POWERS, top)
-        polynomial = _polynomial(
+        polynomial = fitted_terms(
             terms, top, float((profile + blur)[omega >= _NEAR_TOP * omega[-1]].max()), norm
         )
         modelled = modelled + polynomial.response(omega)
@@ -127,13 +124,3 @@ def _norm(split: Split, omega: Array, near: Array, whole: Array) -> float:
     else:
         peak = spectral_peak(whole if split.band.bounded else near)
     return max(peak, _LEAST_SHARE * float(np.median(np.abs(whole).max(axis=(1, 2)))))
-
-
-def _polynomial(terms: list[Array], top: float, error: float, norm: float) -> Polynomial:
-    """From the `terms` at the frequency `top`, without those that the `error` could explain."""
-    noise = max(_TERM_MARGIN * error, _LEAST_TERM * norm)
-    kept = [without_noise(term, noise) if k else term for k, term in enumerate(terms)]
-    count = 1 + max(k for k, term in enumerate(kept) if term.any() or not k)
-    # The error figure holds that of M₀ already.
-    accuracy = [0.0, *(noise / top**k for k in range(1, count))]
-    return Polynomial([term / top**k for k, term in enumerate(kept[:count])], accuracy)

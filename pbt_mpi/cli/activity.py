@@ -19,6 +19,7 @@ _ACTIVITIES = {
     "residuals": "measuring the residuals",
     "estimator": "estimating errors",
     "measuring": "checking against full solves",
+    "fitting": "sampling and fitting the response",
     "writing": "writing the checkpoint",
 }
 _UNITS = {"factorization": "factorisation", "solves": "solve"}

@@ -72,6 +72,9 @@ def warnings(
             raise NumericalError(
                 f"no model at {point.domain.format(point.mu)}: {'; '.join(found[::-1])}"
             )
-    if wanted is not None and order < wanted:
-        found.append(f"order {wanted} is above the numerical rank {order}")
-    return found
+    return found + above_the_rank(wanted, order)
+
+
+def above_the_rank(wanted: int | None, order: int) -> list[str]:
+    short = wanted is not None and order < wanted
+    return [f"order {wanted} is above the numerical rank {order}"] if short else []

@@ -4,7 +4,6 @@ import time
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.basis.moving import frozen_projection
@@ -15,16 +14,17 @@ from pbt_mpi.bounds.split import Split, split_poles
 from pbt_mpi.errors import InputError, NumericalError
 from pbt_mpi.models import findings
 from pbt_mpi.models.contents import ModelContents
-from pbt_mpi.models.frames import kept_scale, reduced_frame
+from pbt_mpi.models.frames import reduced_frame
+from pbt_mpi.models.realisation import realise
 from pbt_mpi.models.reduced import ReducedModel
 from pbt_mpi.models.state_basis import StateBasis
 from pbt_mpi.parameters.affine import Point
-from pbt_mpi.small.balancing import DEFAULT_RTOL, Balancing, Truncated, Truncation
-from pbt_mpi.small.band import WHOLE_AXIS, Band
+from pbt_mpi.small.balancing import Balancing, Truncated, Truncation
+from pbt_mpi.small.band import Band
 from pbt_mpi.small.decomposition import decompose
 from pbt_mpi.small.frame import Frame
 from pbt_mpi.small.galerkin import AffineGalerkin, Galerkin
-from pbt_mpi.small.polynomial import Polynomial, realize
+from pbt_mpi.small.polynomial import Polynomial
 from pbt_mpi.small.prefixes import leading, tries
 from pbt_mpi.systems.registry import Unproved
 
@@ -100,7 +100,7 @@ def reduction(
     warnings = findings.warnings(model, case, split, basis, truncation.order, order)
     if warnings := warnings + findings.lost_in_rounding(basis, polynomial):
         details["warnings"] = warnings
-    matrices = _realise(split, truncated, polynomial)
+    matrices = realise(split.kept, truncated, polynomial)
     details["seconds"] = time.perf_counter() - start
     reduced = ReducedModel(
         *matrices,
@@ -164,9 +164,7 @@ def _on_a_prefix(
 def _balance(case: Case, split: Split, gramian_spaces: list[Array], match_dc: bool) -> Balancing:
     decomposition, stable = split.decomposition, split.stable
     if not gramian_spaces or stable is not decomposition.system:
-        # One Gramian covers the whole axis also with a band, which keeps every truncation stable.
-        Zp, Zq = stable.gramian_factor(False), stable.within(WHOLE_AXIS).gramian_factor(True)
-        return Balancing(stable, Zp, Zq, match_dc)
+        return Balancing.of(stable, match_dc)
     Zp, Zq = (
         U @ decompose(case.galerkin.restricted(U), case.proved).gramian_factor(dual)
         for U, dual in zip(map(case.local_space, gramian_spaces), (False, True), strict=True)
@@ -179,16 +177,9 @@ def _balance(case: Case, split: Split, gramian_spaces: list[Array], match_dc: bo
 def _truncate(
     balancing: Balancing, truncation: Truncation, basis: Assessment, fixed: float, kept: int
 ) -> Truncated:
-    if truncation.order is not None:
-        if truncation.order < kept:
-            raise InputError(f"order {truncation.order} cannot hold the {kept} poles that are kept")
-        return balancing.by_order(truncation.order - kept)
-    if truncation.max_error is None:
-        return balancing.by_rtol(DEFAULT_RTOL if truncation.rtol is None else truncation.rtol)
-    wanted = truncation.max_error
-    if fixed < wanted and (result := balancing.by_error(wanted - fixed)) is not None:
+    if (result := balancing.cut(truncation, kept)) is not None:
         return result
-    floor = fixed - basis.residual
+    wanted, floor = truncation.max_error or 0.0, fixed - basis.residual
     if 2 * floor >= wanted or basis.residual < wanted / 4:
         advice = f"rounding alone accounts for {floor:.1e}, so no offline tolerance would do"
     else:
@@ -215,22 +206,3 @@ def _failed_assumption(model: ModelContents, case: Case) -> Unproved | None:
     if any(0 < np.abs(X).max(initial=0.0) < _LEAST_PORT for X in ports):
         return Unproved("B or C is so small beside A that the bound underflows: rescale them")
     return None
-
-
-def _realise(
-    split: Split, truncated: Truncated, polynomial: Polynomial
-) -> tuple[Array, Array, Array, Array, Array]:
-    """E, A, B, C and D. The states are the kept ones, the balanced ones and the algebraic ones."""
-    D = polynomial.coefficients[0] + truncated.D
-    A, B, C = truncated.A, truncated.B, truncated.Ct.T
-    if (kept := split.kept) is not None:
-        scale = kept_scale(kept)
-        A = scipy.linalg.block_diag(kept.T, A) if len(A) else kept.T
-        B, C = np.vstack([kept.B * scale, B]), np.hstack([kept.Ct.T / scale, C])
-    order = len(A)
-    if len(polynomial.coefficients) == 1:
-        return np.eye(order), A, B, C, D
-    N, B_algebraic, C_algebraic = realize(polynomial.coefficients, (D.shape[0], D.shape[1]))
-    E, whole = np.eye(order + len(N)), np.eye(order + len(N))
-    E[order:, order:], whole[:order, :order] = N, A
-    return E, whole, np.vstack([B, B_algebraic]), np.hstack([C, C_algebraic]), D

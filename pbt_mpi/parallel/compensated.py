@@ -69,13 +69,20 @@ class SplitMatrix:
         self._fine = self._whole + self._coarse * -1.0
         self._sizes = abs(self._coarse), abs(self._fine)
 
+    def product(self, block: Array) -> Array:
+        return self._in_parts(block)[0]
+
     def times(self, block: Array) -> tuple[Array, Array]:
         """The product, and the size of all that was rounded in each of its entries."""
+        image, fine, whole = self._in_parts(block)
+        return image, np.abs(image) + self._sizes[0] @ np.abs(fine) + self._sizes[1] @ np.abs(whole)
+
+    def _in_parts(self, block: Array) -> tuple[Array, Array, Array]:
+        """The product, and of the scaled block its fine part and the whole."""
         block = block * self._scales
         coarse = _cut(block, self._team.max(np.abs(block).max(axis=0, initial=0.0)), self._bits)
         fine = block - coarse
-        image = self._coarse @ coarse + (self._coarse @ fine + self._fine @ block)
-        return image, np.abs(image) + self._sizes[0] @ np.abs(fine) + self._sizes[1] @ np.abs(block)
+        return self._coarse @ coarse + (self._coarse @ fine + self._fine @ block), fine, block
 
 
 def _cut(values: Array, ceiling: Array, bits: int) -> Array:

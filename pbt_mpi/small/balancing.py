@@ -30,6 +30,8 @@ _PRODUCT_NOISE = 1e-17
 _POLE_NOISE = 1e-15
 # How many further orders are tried where one is unstable.
 _FURTHER_ORDERS = 8
+# From this order on, each try takes about a second, and hundreds may lie below the one that fits.
+_COSTLY_ORDER = 500
 # On the whole axis a cut at σ/σ₁ = rtol leaves an error of about so many rtol. A band gets the
 # same.
 _ERROR_PER_VALUE = 4.0
@@ -61,6 +63,10 @@ class Truncation:
                 raise InputError(f"{name} must be {wanted.get(name, 'positive')}, not {value!r}")
         if self.rtol is not None and self.rtol > 1:
             raise InputError(f"rtol is σ/σ₁ and so at most 1, not {self.rtol}")
+
+    @property
+    def relative_cut(self) -> float:
+        return DEFAULT_RTOL if self.rtol is None else self.rtol
 
 
 @dataclass(frozen=True)
@@ -96,6 +102,25 @@ class Balancing:
         floor = max(_NUMERICAL_RANK * self.hsv.max(initial=0.0), noise)
         self.rank = int(np.count_nonzero(self.hsv > floor))
 
+    @classmethod
+    def of(cls, system: SmallSystem, match_dc: bool) -> "Balancing":
+        """One Gramian covers the whole axis also with a band, which keeps truncations stable."""
+        Zp, Zq = system.gramian_factor(False), system.within(WHOLE_AXIS).gramian_factor(True)
+        return cls(system, Zp, Zq, match_dc)
+
+    def cut(self, truncation: Truncation, kept: int = 0) -> Truncated | None:
+        """None if `max_error` is out of reach. So many `kept` poles count in the order."""
+        if truncation.order is not None:
+            if truncation.order < kept:
+                raise InputError(
+                    f"order {truncation.order} cannot hold the {kept} poles that are kept"
+                )
+            return self.by_order(truncation.order - kept)
+        if truncation.max_error is None:
+            return self.by_rtol(truncation.relative_cut)
+        budget = truncation.max_error - self.other_errors
+        return self.by_error(budget) if budget > 0 else None
+
     def by_rtol(self, rtol: float) -> Truncated:
         if self._system.band.bounded:
             # Singular values that are weighted by a band say little about the error in it.
@@ -124,13 +149,15 @@ class Balancing:
         if self._system.band.bounded:
             return self._bisected(budget, strict=True)
         first = int(np.count_nonzero(self.hsv[: self.rank] > 2 * budget))
+        if first > _COSTLY_ORDER:
+            return self._bisected(budget, strict=True, least=first)
         for order in range(first, self.rank + 1):
             result = self._truncate(order, budget)
             if result is not None and result.error <= budget:
                 return result
         return None
 
-    def _bisected(self, budget: float, strict: bool) -> Truncated | None:
+    def _bisected(self, budget: float, strict: bool, least: int = 0) -> Truncated | None:
         """A small order within `budget`. The error falls with the order, though not steadily.
 
         The allowance for rounding grows with the order, so it counts only where that is `strict`.
@@ -139,14 +166,14 @@ class Balancing:
         def fits(result: Truncated) -> bool:
             return result.error - (0.0 if strict else result.rounding) <= budget
 
-        best, failed, met = None, -1, self.rank + 1
+        best, failed, met = None, least - 1, self.rank + 1
         while met - failed > 1:
             middle = (failed + met) // 2
             if (result := self._truncate(middle, budget)) and fits(result):
                 best, met = result, middle
             else:
                 failed = middle
-        shorter = best and self._without_far_poles(best, budget)
+        shorter = best and self._system.band.bounded and self._without_far_poles(best, budget)
         return shorter if shorter and fits(shorter) else best
 
     def _without_far_poles(self, truncated: Truncated, budget: float) -> Truncated | None:
@@ -176,7 +203,8 @@ class Balancing:
         """With its error, unless it is unstable or plainly over `budget`."""
         system = self._system
         Ct, D = frame.right.T @ system.Ct, system.Ct.T @ frame.direct
-        reduced = TriangularSystem.of(A, B, Ct)
+        T, Q = schur(A)
+        reduced = TriangularSystem(T, Q.T @ B, Q.T @ Ct)
         if np.any(reduced.poles.real >= -_POLE_NOISE * np.abs(A).max(initial=0.0)):
             return None
         if budget < np.inf:
@@ -188,7 +216,7 @@ class Balancing:
         difference = system.response(nodes.frequencies) - reduced.response(nodes.frequencies) - D
         error = nodes.supremum(spectral_peak(difference))
         hsv = self.hsv[: len(A)] if system.band == WHOLE_AXIS else None
-        rounding = schur_rounding(A, B, Ct, reduced.poles, hsv, error + self.other_errors)
+        rounding = schur_rounding((None, A, B, Ct), reduced, Q, hsv, error + self.other_errors)
         return Truncated(A, B, Ct, D, error + rounding, rounding, frame)
 
 

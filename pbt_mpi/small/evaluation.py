@@ -9,7 +9,7 @@ import numpy as np
 
 from pbt_mpi.arrays import EPS, Array
 from pbt_mpi.small.nodes import spectral_peak
-from pbt_mpi.small.triangular import TriangularSystem, real_product, row_norms, schur
+from pbt_mpi.small.triangular import TriangularSystem, real_product, row_norms
 
 # The proof: how many units of rounding each first-order term is allowed.
 ROUNDING_UNITS = 4.0
@@ -45,26 +45,24 @@ def uncancelled_form(A: Array, frequencies: Array, x_sizes: Array, z_sizes: Arra
 
 
 def schur_rounding(
-    A: Array, B: Array, Ct: Array, poles: Array, hsv: Array | None, error: float
+    matrices: Matrices, system: TriangularSystem, Q: Array, hsv: Array | None, error: float
 ) -> float:
-    """How far the response of `TriangularSystem.of(A, B, Ct)` may be from that of the matrices.
+    """How far the response of `system`, their Schur form by Q, may be from that of the matrices.
 
-    `poles` are those of A, and `error` is what the result will be added to. `hsv` is the diagonal
-    of both Gramians if the system is balanced, which mostly spares the measurement.
+    `error` is what the result will be added to. `hsv` is the diagonal of both Gramians if the
+    system is balanced, which mostly spares the measurement.
     """
-    unit = ROUNDING_UNITS * LEAST_UNIT
+    A, unit = matrices[1], ROUNDING_UNITS * LEAST_UNIT
     if not len(A):
         return 0.0
     if hsv is not None:
         # A state's squared norm is at most the trace of its Gramian, times the slope of the phase.
-        states = hsv.sum() * np.sum(2 / np.abs(poles.real))
+        states = hsv.sum() * np.sum(2 / np.abs(system.poles.real))
         normwise = float(unit * np.linalg.norm(A, axis=0).max() * states)
         if normwise <= negligible(error, 2 * hsv[0]):
             return normwise
-    T, Q = schur(A)
-    system = TriangularSystem(T, Q.T @ B, Q.T @ Ct)
     omega = system.nodes.frequencies
     x, z = (real_product(Q, system.states(dual)) for dual in (False, True))
-    defect = refined_response((None, A, B, Ct), omega, x, z) - system.sampled_response
+    defect = refined_response(matrices, omega, x, z) - system.sampled_response
     rounding = uncancelled_form(A, omega, row_norms(x), row_norms(z)).max()
     return ROUNDING_UNITS * spectral_peak(defect) + unit * float(rounding)

@@ -11,28 +11,22 @@ from pbt_mpi.files.overwriting import require_apart
 from pbt_mpi.files.reduced_file import require_room_for_states
 from pbt_mpi.models.parametric import ParametricModel
 from pbt_mpi.models.reduced import ReducedModel
-from pbt_mpi.models.reduction import reduction, require_compatible
-from pbt_mpi.models.with_states import from_system
+from pbt_mpi.models.reduction import require_compatible
 from pbt_mpi.options import GRAMIAN_OPTIONS, Options, check_offline_options, options_of
 from pbt_mpi.parallel.backend import Backend
 from pbt_mpi.parallel.petsc_backend import open_backend
 from pbt_mpi.parallel.team import Team
 from pbt_mpi.problem import Problem
 from pbt_mpi.problem.file import load_problem
-from pbt_mpi.small.balancing import DEFAULT_RTOL, Truncation
+from pbt_mpi.small.balancing import Truncation
 from pbt_mpi.small.band import Band
 from pbt_mpi.steps.keywords import takes_options
+from pbt_mpi.steps.single import reduce_prepared
 from pbt_mpi.storage.checkpoints import Checkpoints
 from pbt_mpi.storage.model_file import ModelArchive
 from pbt_mpi.storage.states_file import StatesToWrite
-from pbt_mpi.training.estimators import Goal
 from pbt_mpi.training.preparation import prepare
 from pbt_mpi.training.training import Progress, Training, offline_goal
-
-# `reduce` aims at a basis that is this much more accurate than its truncation, within these limits.
-_BASIS_MARGIN, _COARSEST_RTOL, _FINEST_TOLERANCE = 10, 1e-6, 1e-14
-# The share of `max_error` that it grants the basis.
-_BASIS_SHARE = 1 / 20
 
 
 @takes_options
@@ -135,19 +129,9 @@ def reduce(
         chosen = Options(**stated | options)
         require_compatible(truncation, Band(*chosen.band or ()))
         prepared = prepare(problem, backend, chosen, point)
-        labels = team.on_root(problem.state_labels) if states else None
-        training, system = Training(prepared, progress), prepared.structure.system
-        model = training.run(_reduction_goal(truncation))
-        reduced, frame, _ = team.on_root(
-            lambda: reduction(model, system.center, truncation, states)
-        )
-        if frame is not None:
-            reduced = from_system(reduced, frame, system, training.space.basis, labels)
-        keys = ("structure", "notes", "factorizations", "workspace_retries")
-        facts = {key: model.description[key] for key in keys}
-        facts["timings"] = team.broadcast(backend.stopwatch.timings())
+        reduced = reduce_prepared(prepared, truncation, states, progress)
         names = problem.domain.names
-        reduced = replace(reduced, mu=point, parameter_names=names, details=reduced.details | facts)
+        reduced = replace(reduced, mu=point, parameter_names=names)
         if output is not None:
             team.on_root(lambda: reduced.save(output))
         return reduced
@@ -233,7 +217,7 @@ def offline(
         checkpoints.restore(
             training.space.basis, training.space.restore, training.state, same_test_set
         )
-        model = training.run(goal)
+        model = training.finish(training.grow(goal))
         states = StatesToWrite.of(training.space.system, labels)
         checkpoints.finish(model, training.space.basis, training.state, states)
         return ParametricModel(model, ModelArchive(Path(output)))
@@ -245,15 +229,6 @@ def _report_phases(backend: Backend, activity: Progress | None) -> None:
         stopwatch.listener = lambda phases: activity(
             {"phases": phases, "seconds": stopwatch.whole_time}
         )
-
-
-def _reduction_goal(truncation: Truncation) -> Goal:
-    """Hankel singular values move by at most the basis's error."""
-    rtol = DEFAULT_RTOL if truncation.rtol is None else truncation.rtol
-    tolerance = max(min(rtol, _COARSEST_RTOL) / _BASIS_MARGIN, _FINEST_TOLERANCE)
-    if truncation.max_error is None:
-        return Goal(tolerance, firm=False)
-    return Goal(tolerance, False, _BASIS_SHARE * truncation.max_error / tolerance)
 
 
 def as_problem(problem: Problem | PathLike, team: Team) -> Problem:

@@ -9,6 +9,7 @@ from pbt_mpi.training import stalls
 from pbt_mpi.training.estimators import Estimator, Evaluation
 from pbt_mpi.training.snapshots import Snapshots
 from pbt_mpi.training.spaces import FixedSpace
+from pbt_mpi.training.stalls import Stall
 from pbt_mpi.training.sweeps import TestSet
 
 _FRESH_POINTS = 16
@@ -24,7 +25,7 @@ class Outcome:
     estimate: float
     point: Point
     # Why it is above the tolerance, if it is.
-    stall: str | None
+    stall: Stall | None
 
 
 class Greedy:
@@ -83,7 +84,7 @@ class Greedy:
                 state.validations += 1
                 stage, pending = "validation", test_set.add_points(seed, _FRESH_POINTS)
 
-    def survey(self, estimator: Estimator, stall: str) -> Outcome:
+    def survey(self, estimator: Estimator, stall: Stall) -> Outcome:
         """The outcome over all test parameters, with `stall` as the cause if it falls short."""
         self.test_set.sweep(self.test_set.all, estimator, self._tolerance, complete=True)
         return self._outcome(stall)
@@ -108,7 +109,9 @@ class Greedy:
                 self._snapshots.add_modes(system, projection, point, poles)
         self._finish_step()
 
-    def _step(self, index: int, point: Point, worst: Evaluation, out_of_steps: bool) -> str | None:
+    def _step(
+        self, index: int, point: Point, worst: Evaluation, out_of_steps: bool
+    ) -> Stall | None:
         """Enrich the basis, or return why that is of no use."""
         visits = self._visits.setdefault(index, [])
         visits.append(worst.value)
@@ -121,7 +124,7 @@ class Greedy:
             return stalls.diagnose(worst)
         return None
 
-    def _outcome(self, cause: str) -> Outcome:
+    def _outcome(self, cause: Stall) -> Outcome:
         worst = int(self.test_set.values.argmax())
         estimate, point = float(self.test_set.values[worst]), self.test_set.point(worst)
         return Outcome(estimate, point, cause if estimate > self._tolerance else None)

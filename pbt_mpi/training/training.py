@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from pbt_mpi.options import Options
 from pbt_mpi.parameters.affine import Point
 from pbt_mpi.parameters.domain import Domain
 from pbt_mpi.small.galerkin import AffineGalerkin
+from pbt_mpi.small.prefixes import Prefixes
 from pbt_mpi.storage.checkpoints import Checkpoints, GreedyState
 from pbt_mpi.training.estimators import Goal, GramianEstimator, Quantity, TransferEstimator
 from pbt_mpi.training.greedy import Greedy, Outcome
@@ -44,6 +45,16 @@ def offline_goal(options: Options, domain: Domain) -> Goal:
     return Goal(_SINGLE_TOLERANCE if single else _DEFAULT_TOLERANCE, firm=False)
 
 
+class Grown(NamedTuple):
+    """Where the greedy has ended."""
+
+    goal: Goal
+    outcome: Outcome
+    calibration: Calibration
+    gramian_spaces: list[Array]
+    prefixes: Prefixes | None
+
+
 class Training:
     """Every method is collective."""
 
@@ -62,24 +73,27 @@ class Training:
         self.space = open_space(self._structure, None if self._name == "transfer" else options.norm)
         self.state = GreedyState(self._test_points())
 
-    def run(self, goal: Goal) -> ModelContents:
+    def grow(self, goal: Goal) -> Grown:
+        """Run the greedy as far as it gets."""
         options, algebraic = self._options, self._prepared.algebraic
         constant = self._structure.system.projects_polynomial or algebraic.degree >= 0
         constant |= any(D.any() for D in algebraic.feedthrough.values())
         transfer = TransferEstimator(constant, goal.largest_norm, tolerance=goal.tolerance)
-        last_step, spaces = self.state.steps + options.max_steps, list[Array]()
-        prefixes = None
+        last_step = self.state.steps + options.max_steps
         if self._name == "transfer":
             steering = Steering(self.space, algebraic, transfer, options.seed)
             greedy = self._greedy(Quantity.TRANSFER, goal)
             outcome, calibration = steering.run(greedy, goal.tolerance, last_step)
-            prefixes = greedy.test_set.prefixes(goal.tolerance)
-        else:
-            (outcome, spaces), calibration = self._train_on_gramians(goal, last_step), Calibration()
-            if self._structure.certificate is None:
-                calibration = Steering(self.space, algebraic, transfer, options.seed).checked(
-                    outcome.point
-                )
+            return Grown(goal, outcome, calibration, [], greedy.test_set.prefixes(goal.tolerance))
+        (outcome, spaces), calibration = self._train_on_gramians(goal, last_step), Calibration()
+        if self._structure.certificate is None:
+            steering = Steering(self.space, algebraic, transfer, options.seed)
+            calibration = steering.checked(outcome.point)
+        return Grown(goal, outcome, calibration, spaces, None)
+
+    def finish(self, grown: Grown) -> ModelContents:
+        """The model, unless the greedy has failed."""
+        goal, outcome, calibration, spaces, prefixes = grown
         warnings = self._judge(goal, outcome, calibration)
         model = self._model(goal.tolerance, outcome.estimate, spaces, calibration, warnings)
         # Compression mixes the coordinates of all vectors, of which a prefix needs only its own.
@@ -126,7 +140,7 @@ class Training:
         message = (
             f"the tolerance {goal.tolerance:.1e} was not reached: the estimate stays at "
             f"{outcome.estimate:.1e}{measured} after {self.state.steps} steps, "
-            f"because {outcome.stall}"
+            f"because {outcome.stall.cause}"
         )
         supported = calibration.samples and calibration.measured < WORTHLESS
         if goal.firm or not (outcome.estimate < WORTHLESS or supported):

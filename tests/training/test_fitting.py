@@ -1,0 +1,148 @@
+"""Models that are fitted to samples, because no basis was accurate enough."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from exact_reference import ExactSystem, exact, exact_error
+from model_families import at, resonators, response, rlc_ladder
+from mpi_run import run_python
+from sample_systems import Sample, index1, mechanical, peak, require_close, stokes
+
+import pbt_mpi
+from pbt_mpi import NumericalError, Problem
+from pbt_mpi.steps import single
+from pbt_mpi.systems import spectrum
+from pbt_mpi.training import fitting, stalls
+
+
+@pytest.fixture
+def tiny_bases(monkeypatch):
+    """As if the system had thousands of resonances."""
+    monkeypatch.setattr(stalls, "_LARGEST_USELESS_BASIS", 1)
+    monkeypatch.setattr(stalls, "_LARGEST_BASIS", 1)
+
+
+@pytest.fixture
+def always(monkeypatch, tiny_bases):
+    monkeypatch.setattr(single, "calls_for_a_fit", lambda *_: True)
+
+
+def is_fitted(reduced):
+    return "fitted to samples" in reduced.reason and not reduced.certified
+
+
+def lossy_line(cells, loss=0.004):
+    """An LC line whose resonances crowd below its cut-off at 2 rad/s, driven at one end."""
+    size, rng = 2 * cells, np.random.default_rng(cells)
+    links = sp.eye(size, k=1) - sp.eye(size, k=-1)
+    B = np.eye(size, 1)
+    E = sp.diags(rng.uniform(0.98, 1.02, size))
+    return {"E": E, "A": links - loss * sp.eye(size), "B": B, "C": B.T}
+
+
+def test_a_line_of_many_windows_is_fitted_once_the_basis_fails(tiny_bases):
+    X = lossy_line(170)
+    reduced = pbt_mpi.reduce(Problem.system(**X))
+    assert is_fitted(reduced) and reduced.details["measured_samples"] > 600
+    frequencies = np.r_[0, np.random.default_rng(0).uniform(0, 2.1, 200), 10, 1e3, 1e6]
+    exact_response = response(X, frequencies)
+    error = peak(reduced.transfer_function(1j * frequencies) - exact_response)
+    assert error <= reduced.error_bound <= 1e-5 * peak(exact_response)
+    assert np.linalg.eigvals(reduced.A).real.max() < 0
+
+
+@pytest.mark.parametrize(
+    "sample", [stokes(), index1(), mechanical()], ids=["improper flow", "index 1", "mechanical"]
+)
+@pytest.mark.parametrize("transposed", [False, True])
+def test_each_structure_keeps_its_polynomial_part(sample, transposed, always):
+    if transposed:
+        # With more inputs than outputs, the cascades belong to the outputs.
+        sample = sample.replace(**{k: sample[k][:1] for k in ("C", "C2") if k in sample.matrices})
+    reduced = pbt_mpi.reduce(sample.problem())
+    assert is_fitted(reduced)
+    require_close(reduced, sample)
+
+
+@pytest.mark.parametrize("band", [None, (0.05, 1.0)])
+def test_a_circuit_of_index_two_finds_its_own_degree(band, always):
+    X = at(rlc_ladder(110), r=1.0, g=1.0)
+    reduced = pbt_mpi.reduce(Problem.system(**X), band=band)
+    frequencies = np.geomspace(*(band or (1e-4, 30)), 60)
+    exact_response = response(X, frequencies)
+    error = peak(reduced.transfer_function(1j * frequencies) - exact_response)
+    assert is_fitted(reduced) and reduced.band == band
+    assert error <= reduced.error_bound <= 1e-5 * peak(exact_response)
+    assert band or len(reduced.markov_parameters()) == 2
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e7])
+def test_real_poles_over_eight_decades_in_any_unit_of_time(unit, always):
+    rates = unit * np.geomspace(1e-4, 1e4, 30)
+    sample = Sample(A=-np.diag(rates), B=rates[:, None] ** 0.5, C=rates[None] ** 0.5)
+    reduced = pbt_mpi.reduce(sample.problem())
+    assert is_fitted(reduced)
+    require_close(reduced, sample, frequencies=unit * np.r_[0, np.geomspace(1e-8, 1e9, 90)])
+
+
+def test_samples_are_exact_where_the_products_cancel(always):
+    """Two tightly coupled coils ring on their leakage, which plain solves get wrong."""
+    leakage, loss = 2.0**-26, 2.0**-13
+    E = np.array([[1, 1 - leakage, 0], [1 - leakage, 1, 0], [0, 0, 1]])
+    A = np.array([[-loss / 2**13, 0, 1], [0, -loss / 2**13, 0], [-1, 0, -loss]])
+    X = {"E": E, "A": A, "B": np.eye(3)[:, 2:], "C": np.eye(3)[2:]}
+    reduced = pbt_mpi.reduce(Problem.system(**X))
+    pole = max(np.linalg.eigvals(reduced.A), key=np.imag)
+    frequencies = pole.imag + pole.real * np.arange(-2, 3)
+    error = exact_error(ExactSystem({k: exact(v) for k, v in X.items()}), reduced, frequencies)
+    assert is_fitted(reduced) and error <= reduced.error_bound <= 1e-7 * reduced.details["norm"]
+
+
+def test_the_truncation_is_the_users(always):
+    X, frequencies = resonators(15, 2), np.r_[0, np.geomspace(0.5, 200, 150)]
+    problem, exact_response = Problem.system(**X), response(X, frequencies)
+    for cut in ({"order": 8, "match_dc": True}, {"max_error": 20.0}):
+        reduced = pbt_mpi.reduce(problem, **cut)
+        found = reduced.transfer_function(1j * frequencies)
+        assert is_fitted(reduced) and reduced.order < 30
+        assert peak(found - exact_response) <= reduced.error_bound <= cut.get("max_error", np.inf)
+        assert np.allclose(found[0], exact_response[0], rtol=1e-5) == ("match_dc" in cut)
+    with pytest.raises(NumericalError, match="out of reach.*fitted"):
+        pbt_mpi.reduce(problem, max_error=1e-15)
+
+
+@pytest.mark.parametrize("obstacle", ["states", "size"])
+def test_without_a_fit_the_bases_failure_stands(obstacle, tiny_bases, monkeypatch):
+    monkeypatch.setattr(fitting, "_MOST_STATES", 40 if obstacle == "size" else 4000)
+    X = lossy_line(100)
+    # An upper triangle takes the proof away.
+    problem = Problem.system(**X | {"E": X["E"] + 1e-3 * sp.eye(200, k=2)})
+    with pytest.raises(NumericalError, match="--band"):
+        pbt_mpi.reduce(problem, states=obstacle == "states")
+
+
+def test_a_growing_mode_that_the_search_missed_is_not_fitted_away(always, monkeypatch):
+    monkeypatch.setattr(spectrum, "search", lambda *_: spectrum.Findings(np.zeros(0), False))
+    X = resonators(10, 2)
+    X["A"] = X["A"] + sp.diags(np.r_[np.zeros(18), 2.0, 2.0])
+    with pytest.raises(NumericalError):
+        pbt_mpi.reduce(Problem.system(**X))
+
+
+ON_RANKS = """
+import sys, numpy as np, pbt_mpi
+from pbt_mpi.systems import spectrum
+from pbt_mpi.training import stalls
+stalls._LARGEST_USELESS_BASIS = stalls._LARGEST_BASIS = 1
+pbt_mpi.reduce("line.npz", output="rom.h5", groups=int(sys.argv[1]))
+"""
+
+
+@pytest.mark.parametrize(("ranks", "groups"), [pytest.param(2, 1, marks=pytest.mark.slow), (3, 2)])
+def test_ranks_share_the_samples_and_the_windows(ranks, groups, tmp_path):
+    X = {key: sp.csr_matrix(matrix).toarray() for key, matrix in lossy_line(20).items()}
+    np.savez(tmp_path / "line.npz", **X)
+    run_python("-c", ON_RANKS, groups, ranks=ranks, cwd=tmp_path)
+    reduced = pbt_mpi.load_reduced(tmp_path / "rom.h5")
+    assert is_fitted(reduced)
+    require_close(reduced, Sample(**X), frequencies=np.linspace(0, 2.1, 90))
