@@ -11,7 +11,7 @@ from pbt_mpi.models.reduced import ReducedModel
 from pbt_mpi.parameters.affine import Point
 from pbt_mpi.scalars import finite_number
 from pbt_mpi.small.band import Band
-from pbt_mpi.systems.sampling import full_response, solve_rounding
+from pbt_mpi.systems.sampling import corrected_response, full_response, solve_rounding
 from pbt_mpi.systems.system import System
 
 MOST_FREQUENCIES = 100_000
@@ -80,11 +80,15 @@ def compare(
     team = system.backend.team
     full = team.broadcast(full_response(system, point, omega) + D)
     small = team.on_root(lambda: reduced.transfer_function(1j * omega))
+    covered = band.contains(omega)
+    if (
+        doubtful := covered & team.broadcast(largest_gain(full - small) > reduced.error_bound)
+    ).any():
+        full[doubtful] = corrected_response(system, point, omega[doubtful]) + D
     excess = team.broadcast(largest_gain(full - small) - reduced.error_bound)
     # The bound covers M₀. The rounding in M₁, M₂, … grows with ω, like that of H itself.
     growing = [0.0, *reduced.details.get("markov_accuracy", [])[1:]]
     rounding = np.polyval(growing[::-1], omega) + 8 * EPS * largest_gain(full)
-    covered = band.contains(omega)
     for k in np.flatnonzero(covered & (excess > 0)):
         rounding[k] += solve_rounding(system, point, omega[k])
     return FrequencyResponse(

@@ -25,8 +25,11 @@ from pbt_mpi.steps.single import reduce_prepared
 from pbt_mpi.storage.checkpoints import Checkpoints
 from pbt_mpi.storage.model_file import ModelArchive
 from pbt_mpi.storage.states_file import StatesToWrite
+from pbt_mpi.training.fitting import calls_for_a_fit
 from pbt_mpi.training.preparation import prepare
 from pbt_mpi.training.training import Progress, Training, offline_goal
+
+_FIT_ADVICE = ". At one parameter, reduce can fit samples of the response in place of a basis"
 
 
 @takes_options
@@ -217,7 +220,9 @@ def offline(
         checkpoints.restore(
             training.space.basis, training.space.restore, training.state, same_test_set
         )
-        model = training.finish(training.grow(goal))
+        grown = training.grow(goal)
+        advice = _FIT_ADVICE if calls_for_a_fit(prepared, grown.outcome) else ""
+        model = training.finish(grown, advice)
         states = StatesToWrite.of(training.space.system, labels)
         checkpoints.finish(model, training.space.basis, training.state, states)
         return ParametricModel(model, ModelArchive(Path(output)))

@@ -91,10 +91,10 @@ class Training:
             calibration = steering.checked(outcome.point)
         return Grown(goal, outcome, calibration, spaces, None)
 
-    def finish(self, grown: Grown) -> ModelContents:
-        """The model, unless the greedy has failed."""
+    def finish(self, grown: Grown, advice: str = "") -> ModelContents:
+        """The model, unless the greedy has failed. `advice` ends the message of a miss."""
         goal, outcome, calibration, spaces, prefixes = grown
-        warnings = self._judge(goal, outcome, calibration)
+        warnings = self._judge(goal, outcome, calibration, advice)
         model = self._model(goal.tolerance, outcome.estimate, spaces, calibration, warnings)
         # Compression mixes the coordinates of all vectors, of which a prefix needs only its own.
         return replace(model, prefixes=prefixes) if prefixes else self._compressed(model, goal)
@@ -132,7 +132,9 @@ class Training:
             outcome, stall=outcome.stall if outcome.estimate > tolerance else None
         ), spaces
 
-    def _judge(self, goal: Goal, outcome: Outcome, calibration: Calibration) -> list[str]:
+    def _judge(
+        self, goal: Goal, outcome: Outcome, calibration: Calibration, advice: str
+    ) -> list[str]:
         """Warnings, unless the outcome is a failure."""
         if outcome.stall is None:
             return []
@@ -140,7 +142,7 @@ class Training:
         message = (
             f"the tolerance {goal.tolerance:.1e} was not reached: the estimate stays at "
             f"{outcome.estimate:.1e}{measured} after {self.state.steps} steps, "
-            f"because {outcome.stall.cause}"
+            f"because {outcome.stall.cause}{advice}"
         )
         supported = calibration.samples and calibration.measured < WORTHLESS
         if goal.firm or not (outcome.estimate < WORTHLESS or supported):

@@ -34,10 +34,10 @@ def test_the_default_tolerance_gives_a_model_and_a_chosen_one_a_failure(tmp_path
     assert reduced.certified and reduced.details["warnings"] == facts["warnings"]
 
 
-def test_a_model_that_nothing_supports_is_refused_with_the_flag_that_helps(monkeypatch):
+def test_a_model_that_nothing_supports_is_refused_with_the_flag_that_helps(monkeypatch, tmp_path):
     monkeypatch.setattr(stalls, "_LARGEST_USELESS_BASIS", 40)
-    with pytest.raises(NumericalError, match="resonances.*--band") as refusal:
-        pbt_mpi.reduce(Problem.system(**resonators(200, damping=1e-4)))
+    with pytest.raises(NumericalError, match="resonances.*--band.*reduce") as refusal:
+        pbt_mpi.offline(Problem.system(**resonators(200, damping=1e-4)), tmp_path / "model.h5")
     assert "unstable" not in str(refusal.value)
 
 
