@@ -4,8 +4,8 @@ import numpy as np
 
 from pbt_mpi.arrays import EPS, Array
 from pbt_mpi.basis.images import Scales
-from pbt_mpi.basis.projection import by_key, by_name
-from pbt_mpi.basis.residuals import Key, Residuals
+from pbt_mpi.basis.keys import Key, by_key, by_name
+from pbt_mpi.basis.residuals import Residuals
 from pbt_mpi.parameters.affine import Affine
 from pbt_mpi.small.pieces import PieceNorm
 from pbt_mpi.small.second_order import PORTS, DualNorm, Terms
@@ -54,7 +54,6 @@ class ForceNorm:
         return DualNorm(Terms(**found), Terms(**by_name(slack)), residuals.norm_error)
 
     def pieces(self) -> PieceNorm | None:
-        if self._pieces is None or not self._residuals.pieces_fit:
+        if self._pieces is None:
             return None
-        margin = self._pieces.margin + self._residuals.norm_error
-        return PieceNorm(self._pieces.weights, margin, self._residuals.piece_grams())
+        return self._residuals.piece_norm(self._pieces, self._residuals.norm_error)

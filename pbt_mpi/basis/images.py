@@ -5,11 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pbt_mpi.arrays import Array
+from pbt_mpi.arrays import EPS, Array
 from pbt_mpi.parallel.compensated import SplitMatrix
 from pbt_mpi.parallel.inner_product import InnerProduct
 from pbt_mpi.parallel.matrix import RowMatrix
+from pbt_mpi.parameters.affine import Coefficient
+from pbt_mpi.small.evaluation import LEAST_UNIT
 from pbt_mpi.systems.scaling import power_of_two
+from pbt_mpi.systems.system import System
+
+# The proof: drift out of ker Gᵀ raises the unit of rounding, once it exceeds what the probes'
+# largest entry shows for a well-conditioned G.
+_DRIFT_PER_UNIT = 24.0
+# A product that cancels more than this would put the bound's floor above 10⁻⁸.
+_MOST_PLAIN_CANCELLATION = 3e6
 
 
 class Images(NamedTuple):
@@ -68,3 +77,21 @@ class Term:
     @cached_property
     def _splits(self) -> list[SplitMatrix]:
         return [SplitMatrix(side, power_of_two(self._scales.whole)) for side in self._sides]
+
+
+def rounding_unit(system: System, norm: InnerProduct) -> float:
+    """The relative error of one arithmetic step."""
+    return max(LEAST_UNIT, EPS * norm.drift / _DRIFT_PER_UNIT) + system.settings.asymmetry
+
+
+def plain_up_to(system: System, norm: InnerProduct, coefficient: Coefficient) -> float:
+    """For a `Term`. Exact products are no use where the data or the kernel of Gᵀ are inexact."""
+    exact_data = norm.constraint is None and system.settings.asymmetry < LEAST_UNIT
+    weight = abs(system.center.value(coefficient))
+    return _MOST_PLAIN_CANCELLATION / weight if exact_data and weight else np.inf
+
+
+def with_changed_data(system: System, unit: float, sizes: Array, image_sizes: Array) -> Array:
+    """The user's own entries may differ from ours, however exact the product was."""
+    share = system.settings.asymmetry / unit
+    return np.minimum((image_sizes**0.5 + share * sizes**0.5) ** 2, sizes)

@@ -6,11 +6,10 @@ import numpy as np
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.basis.force_norms import ForceNorm
-from pbt_mpi.basis.images import Scales, Term
+from pbt_mpi.basis.images import Scales, Term, plain_up_to, rounding_unit, with_changed_data
+from pbt_mpi.basis.keys import Key, by_key, by_name
 from pbt_mpi.basis.mechanical_galerkin import AffineMechanicalGalerkin
 from pbt_mpi.basis.orthonormal import OrthonormalBasis
-from pbt_mpi.basis.projection import by_key, by_name, plain_up_to, rounding_unit, with_changed_data
-from pbt_mpi.basis.residuals import Key
 from pbt_mpi.dense import bordered
 from pbt_mpi.parallel.solver import join_columns
 from pbt_mpi.parameters.affine import Affine

@@ -2,33 +2,27 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from pbt_mpi.arrays import EPS, Array
-from pbt_mpi.basis.images import Scales, Term
+from pbt_mpi.basis.images import Scales, Term, plain_up_to, rounding_unit, with_changed_data
+from pbt_mpi.basis.keys import Key, by_key, by_name
 from pbt_mpi.basis.orthonormal import OrthonormalBasis
-from pbt_mpi.basis.residuals import Key, Residuals
+from pbt_mpi.basis.residuals import Residuals
 from pbt_mpi.basis.sketch import SketchedResiduals
 from pbt_mpi.basis.spared import BASIS, spared_products
 from pbt_mpi.dense import bordered
 from pbt_mpi.parallel.inner_product import InnerProduct
 from pbt_mpi.parallel.solver import join_columns
-from pbt_mpi.parameters.affine import Affine, Coefficient
+from pbt_mpi.parameters.affine import Affine
 from pbt_mpi.small.decomposition import STIFF, grading
-from pbt_mpi.small.evaluation import LEAST_UNIT
 from pbt_mpi.small.galerkin import AffineGalerkin, Side, Symmetry
 from pbt_mpi.small.magnitudes import Magnitudes
-from pbt_mpi.small.pieces import PieceNorm, Pieces
+from pbt_mpi.small.pieces import Pieces
 from pbt_mpi.systems.cleaning import is_symmetric
 from pbt_mpi.systems.system import System
 
-# The proof: drift out of ker Gᵀ raises the unit of rounding, once it exceeds what the probes'
-# largest entry shows for a well-conditioned G.
-_DRIFT_PER_UNIT = 24.0
-# A product that cancels more than this would put the bound's floor above 10⁻⁸.
-_MOST_PLAIN_CANCELLATION = 3e6
 # With consistent masses the fastest rate can exceed the rough spectral radius this many times.
 _RADIUS_MARGIN = 3.0
 
@@ -44,6 +38,8 @@ class Projection:
 
     _latest: AffineGalerkin | None
     _projected_panels: int
+    _exact: Residuals | None
+    _residuals: Residuals | SketchedResiduals
 
     def __init__(
         self,
@@ -151,10 +147,8 @@ class Projection:
         )
         # Terms that cancel at the centre leave their rounding in the norm's matrix.
         pieces, norm_error = None, max(residuals.norm_error, EPS * self._spread())
-        if self._pieces is not None and isinstance(residuals, Residuals) and residuals.pieces_fit:
-            margin = self._pieces.margin + norm_error
-            with self._system.backend.stopwatch.phase("residuals"):
-                pieces = PieceNorm(self._pieces.weights, margin, residuals.piece_grams())
+        if self._pieces is not None and self._exact is not None:
+            pieces = self._exact.piece_norm(self._pieces, norm_error)
         return AffineGalerkin(
             E=small["E"],
             A=small["A"],
@@ -178,12 +172,13 @@ class Projection:
         self._sizes = {key: np.zeros((2, 0)) for key in self._small}
         self._metric, self._projected_panels = np.zeros((0, 0)), 0
         self._latest = None
-        self._residuals = self._new_residuals()
+        self._exact = self._exact_residuals()
+        self._residuals = self._exact or SketchedResiduals(self.basis.product)
         self._residuals.add(self._ports.items())
 
-    def _new_residuals(self) -> Residuals | SketchedResiduals:
+    def _exact_residuals(self) -> Residuals | None:
         if not self._for_bound and self._residual_norm is None:
-            return SketchedResiduals(self.basis.product)
+            return None
         shares = self._pieces.shares if self._pieces else {}
         pieces = [self._system.A[c].symmetric_part() * -share for c, share in shares.items()]
         return Residuals(self._residual_norm or self.basis.product, self._unit, pieces)
@@ -198,8 +193,8 @@ class Projection:
         if self._residual_norm is not None:
             columns = self.basis.columns.dot(self._residual_norm.apply(block))
             self._metric = bordered(self._metric, columns, columns)
-        if isinstance(self._residuals, Residuals) and self._spared:
-            self._residuals.add_represented(BASIS, block, self._spread())
+        if self._spared and self._exact is not None:
+            self._exact.add_represented(BASIS, block, self._spread())
         images = self._project_operators(block, np.square(absolute, out=absolute))
         self._residuals.add(
             (image for image in images if image[0] not in self._spared), self._spread()
@@ -271,32 +266,3 @@ class Projection:
         as_given = self._system.A is getattr(self._system.parts, "A", None)
         useful = self._for_bound and key[0] == "A" and as_given
         return plain_up_to(self._system, self.basis.product, key[1]) if useful else np.inf
-
-
-def rounding_unit(system: System, norm: InnerProduct) -> float:
-    """Collective. The relative error of one arithmetic step."""
-    return max(LEAST_UNIT, EPS * norm.drift / _DRIFT_PER_UNIT) + system.settings.asymmetry
-
-
-def plain_up_to(system: System, norm: InnerProduct, coefficient: Coefficient) -> float:
-    """For a `Term`. Exact products are no use where the data or the kernel of Gᵀ are inexact."""
-    exact_data = norm.constraint is None and system.settings.asymmetry < LEAST_UNIT
-    weight = abs(system.center.value(coefficient))
-    return _MOST_PLAIN_CANCELLATION / weight if exact_data and weight else np.inf
-
-
-def with_changed_data(system: System, unit: float, sizes: Array, image_sizes: Array) -> Array:
-    """The user's own entries may differ from ours, however exact the product was."""
-    share = system.settings.asymmetry / unit
-    return np.minimum((image_sizes**0.5 + share * sizes**0.5) ** 2, sizes)
-
-
-def by_key(**forms: Affine) -> dict[Key, Any]:
-    return {(name, c): term for name, form in forms.items() for c, term in form.items()}
-
-
-def by_name(terms: dict[Key, Any]) -> dict[str, Affine]:
-    forms: dict[str, Affine] = {}
-    for (name, coefficient), term in terms.items():
-        forms.setdefault(name, Affine())[coefficient] = term
-    return forms

@@ -6,16 +6,15 @@ import numpy as np
 
 from pbt_mpi.arrays import EPS, Array
 from pbt_mpi.basis.images import Scales
+from pbt_mpi.basis.keys import Key
 from pbt_mpi.basis.orthonormal import NOISE
 from pbt_mpi.basis.streaming_qr import StreamingQR
 from pbt_mpi.dense import bordered
 from pbt_mpi.parallel.inner_product import InnerProduct
 from pbt_mpi.parallel.matrix import RowMatrix
 from pbt_mpi.parallel.solver import join_columns
-from pbt_mpi.parameters.affine import Coefficient
+from pbt_mpi.small.pieces import PieceNorm, Pieces
 
-# A name such as "A" or "At", and the coefficient of its term.
-Key = tuple[str, Coefficient]
 # Parts of a representer within this factor of its solve's error are not worth a column.
 _SOLVE_MARGIN = 10.0
 # Functionals are processed in chunks of about this many numbers, to cap the memory.
@@ -54,10 +53,6 @@ class Residuals:
         """The relative error of a squared norm."""
         return EPS * self._cancellation
 
-    @property
-    def pieces_fit(self) -> bool:
-        return len(self._pieces) * self.count**2 <= _MOST_PIECE_ENTRIES
-
     def add(self, functionals: Iterable[tuple[Key, Array]], spread: float = 1.0) -> None:
         """`spread` is a ratio like the cancellation, of the matrix that made the functionals."""
         limit = max(_LEAST_CHUNK_COLUMNS, _CHUNK // max(self._norm.size, 1))
@@ -90,6 +85,13 @@ class Residuals:
     def missed_of_port(self, sizes: Array) -> float:
         """The same for a block whose entries are off by `sizes` units of rounding."""
         return self._solve_error() * self._team.norm(sizes / np.sqrt(self._diagonal)[:, None])
+
+    def piece_norm(self, pieces: Pieces, norm_error: float) -> PieceNorm | None:
+        """None where its Gram matrices would be too large."""
+        if len(self._pieces) * self.count**2 > _MOST_PIECE_ENTRIES:
+            return None
+        with self._norm.backend.stopwatch.phase("residuals"):
+            return PieceNorm(pieces.weights, pieces.margin + norm_error, self.piece_grams())
 
     def piece_grams(self) -> Array:
         known = len(self._grams[0])

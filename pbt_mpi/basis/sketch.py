@@ -10,7 +10,7 @@ import numpy as np
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.basis.images import Scales
-from pbt_mpi.basis.residuals import Key
+from pbt_mpi.basis.keys import Key
 from pbt_mpi.parallel.inner_product import InnerProduct
 from pbt_mpi.small.sketching import SKETCH_ROWS
 

@@ -4,7 +4,7 @@ A skew term's transpose is its negative. And V itself represents S̄V = −Σ θ
 which gives any one product in that sum.
 """
 
-from pbt_mpi.basis.residuals import Key
+from pbt_mpi.basis.keys import Key
 from pbt_mpi.parameters.affine import Affine, Point
 
 # Under this key the residuals hold V as the representer of S̄V.

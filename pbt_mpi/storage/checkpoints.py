@@ -198,8 +198,10 @@ class Checkpoints:
         paths = paths or [self._model_path]
         with open_file(paths[-1], *self._format_of(paths)) as file:
             stored = read_json(file, "restart")
-            # A missing key must show here, where it is reported as damage.
-            return paths, stored | {key: stored[key] for key in _RESTART_KEYS}
+            if missing := [key for key in _RESTART_KEYS if key not in stored]:
+                # Raised here, it is reported as damage of this file.
+                raise KeyError(missing[0])
+            return paths, stored
 
     def _is_outdated(self, size: int) -> bool:
         return bool(self._sources) and is_outdated(self._sources[-1], self._source_format, size)

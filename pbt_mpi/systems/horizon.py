@@ -54,11 +54,9 @@ def fastest_pole(
     if E.is_zero:
         return 1.0
     family, suggested = FamilySolver(backend, [E, A]), _largest_ratio(E, A)
-    entries = E.local.copy()
-    entries.data *= 1 + _SHAKE * np.sin(1e3 * E.entries()[0] + 7.0 * E.entries()[1] ** 2)
     sigma, fastest = _START * (start or typical_rate(E, A)), None
     limit, previous = _HEADROOM * max(suggested, sigma), 0.0
-    shaken = RowMatrix(backend, entries, E.shape)
+    shaken = _shaken(E)
     while sigma < limit and (rung := _probe(family, E, sigma)) is not None:
         radius = rung.radius
         if min(previous, radius) > _ROUNDING_RADIUS:
@@ -97,6 +95,13 @@ def slowest_pole(pencil: Pencil, point: Point, backend: Backend) -> float | None
     except SingularMatrix:
         return None
     return 1 / growth
+
+
+def _shaken(E: RowMatrix) -> RowMatrix:
+    """With other last digits, which do not depend on the number of ranks."""
+    entries, (rows, columns, _) = E.local.copy(), E.entries()
+    entries.data *= 1 + _SHAKE * np.sin(1e3 * rows + 7.0 * columns**2)
+    return RowMatrix(E.backend, entries, E.shape)
 
 
 def _stays(rung: _Rung, again: _Rung | None) -> bool:

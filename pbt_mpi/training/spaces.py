@@ -1,9 +1,9 @@
 """The global basis as the greedy sees it, whether or not the projectors move with μ."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -26,8 +26,10 @@ from pbt_mpi.systems.system import System
 from pbt_mpi.training.position_snapshots import PositionSnapshots
 from pbt_mpi.training.snapshots import Snapshots
 
-# Makes the case of one parameter. Where prefixes are allowed, it may be given the size of one.
-CaseMaker = Callable[..., Case]
+
+class CaseMaker(Protocol):
+    def __call__(self, size: int | None = None) -> Case:
+        """The case of one parameter, on a prefix of this `size` where those are allowed."""
 
 
 class FixedSpace:
@@ -124,13 +126,13 @@ class MovingSpace(FixedSpace):
         return None
 
     def own_cases(self, points: Sequence[Point]) -> list[CaseMaker]:
-        team, makers = self.system.backend.team, []
+        team, makers = self.system.backend.team, list[CaseMaker]()
         for k, point in enumerate(points):
             with self._frozen(point) as (_, projection, coordinates):
                 case = Case.frozen(point, projection, coordinates, self.structure.scope)
             if k % team.size == team.rank:
-                makers.append(lambda case=case: case)
-        return makers  # type: ignore[return-value]
+                makers.append(partial(_whole, case))
+        return makers
 
     @contextmanager
     def growing_at(self, point: Point) -> Iterator[tuple[System, Projection]]:
@@ -166,6 +168,10 @@ class PositionSpace(FixedSpace):
     @contextmanager
     def growing_at(self, point: Point) -> Iterator[tuple[System, Any]]:
         yield MomentumForm(self.structure, point, self._projection.collocated), self._projection
+
+
+def _whole(case: Case, size: None = None) -> Case:
+    return case
 
 
 def open_space(structure: Structure, gramian_norm: str | None = None) -> FixedSpace:
