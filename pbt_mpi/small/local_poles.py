@@ -2,7 +2,7 @@
 
 The rows of the Loewner matrix (H(s_i) − H(s_j))/(s_i − s_j) are combinations of the rows
 1/(s_j − λ) for the poles λ (Mayo and Antoulas, 2007). With quadrature weights, its singular values
-are about the Hankel singular values of the window (Gosea, Gugercin and Beattie, 2022).
+are about the Hankel singular values of the window (Gosea, Gugercin and Beattie, 2021).
 """
 
 from itertools import pairwise

@@ -1,8 +1,6 @@
-"""What `reduce` does where a system has more resonances than a basis can hold.
+"""What `reduce` does where no basis is accurate enough.
 
-One basis serves both sides of the projection, and for travelling waves it takes about twice the
-states that the response itself needs. So the response is sampled and fitted instead. See
-docs/estimates.md.
+It samples the response and fits a system to that. See docs/fitting.md.
 """
 
 from typing import Any
