@@ -76,10 +76,10 @@ def supremum(function, poles, peaks=4, rounds=5):
     return float(best)
 
 
-def hinf_error(reference, reduced, **search):
+def hinf_error(reference, reduced):
     def error(frequencies):
         full = reference.proper_response(frequencies)
         return np.linalg.norm(full - reduced_proper_response(reduced, frequencies), 2, (1, 2))
 
     reduced_poles = np.linalg.eigvals(reduced.differential_part()[0])
-    return supremum(error, np.r_[reference.poles(), reduced_poles], **search)
+    return supremum(error, np.r_[reference.poles(), reduced_poles])

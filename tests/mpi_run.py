@@ -5,7 +5,9 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -27,6 +29,21 @@ MPI_SETTINGS = {
 SHARED_CORES = {"OMPI_MCA_mpi_yield_when_idle": "1"}
 
 
+@cache
+def _bytecode_folder():
+    return tempfile.TemporaryDirectory(prefix="pbt-mpi-bytecode-")
+
+
+def _bytecode_settings():
+    """Without bytecode each process compiles the package anew, which is a third of a short run.
+
+    Where none is wanted beside the sources, it goes to a temporary folder.
+    """
+    if not os.environ.get("PYTHONDONTWRITEBYTECODE"):
+        return {}
+    return {"PYTHONDONTWRITEBYTECODE": None, "PYTHONPYCACHEPREFIX": _bytecode_folder().name}
+
+
 @contextmanager
 def started(*arguments, ranks=1, cwd=None, env=None):
     """Yield the running `python ARGUMENTS`, under mpirun if ranks > 1, and end it afterwards.
@@ -37,10 +54,11 @@ def started(*arguments, ranks=1, cwd=None, env=None):
     paths = [str(ROOT), str(ROOT / "tests"), os.environ.get("PYTHONPATH")]
     variables = MPI_SETTINGS | (SHARED_CORES if ranks > 1 else {}) | dict(os.environ)
     variables["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
+    variables |= _bytecode_settings() | (env or {})
     with subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env={name: value for name, value in (variables | (env or {})).items() if value is not None},
+        env={name: value for name, value in variables.items() if value is not None},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
@@ -57,9 +75,9 @@ def started(*arguments, ranks=1, cwd=None, env=None):
 
 
 def finish(job, *, status=0, timeout=120):
-    """Wait for a started job, and check its exit status unless `status` is None."""
+    """Wait for a started job, and check its exit status."""
     output, errors = job.communicate(timeout=timeout)
-    assert status in (None, job.returncode), f"status {job.returncode}\n{output}{errors}"
+    assert job.returncode == status, f"status {job.returncode}\n{output}{errors}"
     return subprocess.CompletedProcess(job.args, job.returncode, output, errors)
 
 
@@ -67,6 +85,13 @@ def run_python(*arguments, status=0, timeout=120, **settings):
     """Run a script, or "-c" and code. The settings are ranks, cwd and env."""
     with started(*arguments, **settings) as job:
         return finish(job, status=status, timeout=timeout)
+
+
+def run_checks(script, *arguments, ranks):
+    """Run a script of assertions, which prints "passed" on each rank at its end."""
+    # Under "-m mpi4py" a failed assertion on one rank ends them all.
+    result = run_python("-m", "mpi4py", script, *arguments, ranks=ranks, timeout=300)
+    assert result.stdout.count("passed") == ranks
 
 
 def run_cli(*arguments, **settings):

@@ -6,6 +6,7 @@ import re
 
 import numpy as np
 import pytest
+from shortcuts import skip_plots
 
 import pbt_mpi
 
@@ -59,5 +60,6 @@ def test_the_example_runs(name, tmp_path, monkeypatch):
     if routine in OPTIONAL_PACKAGES:
         pytest.importorskip(OPTIONAL_PACKAGES[routine])
     monkeypatch.chdir(tmp_path)
+    skip_plots(monkeypatch)
     names = {"pbt_mpi": pbt_mpi, "np": np}
     run_example(ROUTINES[name], run_example(CLASSES[owner], names) if owner else names)

@@ -15,8 +15,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from mpi_run import ROOT
 
-ROOT = Path(__file__).resolve().parents[1]
 PIP = (sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check")
 OFFLINE_BUILD = ("--no-deps", "--no-index", "--no-build-isolation")
 HIDDEN = ("PYTHONPATH", "PETSC_DIR", "SLEPC_DIR")
@@ -36,17 +36,21 @@ def run(*command, cwd, status=0):
     return result
 
 
-def install(source, folder, only=None):
+def build_wheel(source, folder):
+    run(*PIP, "wheel", *OFFLINE_BUILD, source, cwd=folder)
+    (wheel,) = folder.glob("pbt_mpi-*-py3-none-any.whl")
+    return wheel
+
+
+def install(wheel, folder, only=None):
     """Install into a new environment, and return its bin folder.
 
     It borrows the dependencies of the running one: all of them, or just the modules `only`.
     """
     venv.create(folder, symlinks=True)
     packages = Path(sysconfig.get_path("purelib", "venv", {"base": str(folder)}))
-    run(*PIP, "wheel", *OFFLINE_BUILD, "-w", folder, source, cwd=folder)
     python = folder / "bin" / "python"
-    (built,) = folder.glob("*.whl")
-    run(*PIP, "--python", python, "install", "--no-deps", "--no-index", built, cwd=folder)
+    run(*PIP, "--python", python, "install", "--no-deps", "--no-index", wheel, cwd=folder)
     if only is None:
         borrowed = [*site.getsitepackages(), *(p for p in sys.path if p.endswith("-packages"))]
         (packages / "borrowed.pth").write_text("\n".join(borrowed))
@@ -94,9 +98,7 @@ def source(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def wheel(source, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("wheel")
-    run(*PIP, "wheel", *OFFLINE_BUILD, source, cwd=folder)
-    return next(folder.glob("pbt_mpi-*-py3-none-any.whl"))
+    return build_wheel(source, tmp_path_factory.mktemp("wheel"))
 
 
 def test_the_wheel_holds_the_whole_package_and_nothing_else(wheel, source):
@@ -126,7 +128,8 @@ def test_a_git_url_runs_both_phases(source, static_gain, tmp_path):
     run(*git, "init", cwd=source)
     run(*git, "add", "pbt_mpi", *(p.name for p in source.iterdir() if p.is_file()), cwd=source)
     run(*git, "commit", "--no-verify", "-m", "Snapshot", cwd=source)
-    program = install(f"git+{source.as_uri()}", tmp_path / "full") / "pbt-mpi"
+    wheel = build_wheel(f"git+{source.as_uri()}", tmp_path)
+    program = install(wheel, tmp_path / "full") / "pbt-mpi"
     assert reduce_chain(program, tmp_path) == static_gain
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+from shortcuts import skip_plots
 
 from docs.page_runner import DOCS, run_page
-from pbt_mpi.analysis import report
 from pbt_mpi.cli.arguments import HelpWanted, parse
 from pbt_mpi.examples.chain import chain_matrices
 from pbt_mpi.options import Options
@@ -18,8 +18,7 @@ from pbt_mpi.options import Options
 @pytest.fixture(autouse=True)
 def empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # Plots take longer than all the rest, and have tests of their own.
-    monkeypatch.setattr(report, "can_plot", lambda: False)
+    skip_plots(monkeypatch)
 
 
 def test_the_tutorials_plate_heats_as_the_full_model_does(capsys):

@@ -1,24 +1,14 @@
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from full_system import dense_matrices
+from mpi_run import run_python
 
 from pbt_mpi.errors import InputError
 from pbt_mpi.problem import Problem
 
 A = np.array([[-2.0, 1, 0], [0, -3, 4], [5, 0, -6]])
 b = np.array([1.0, 0, 2])
-
-
-def assembled(problem, size, mu=()):
-    total = {}
-    for rank in range(size):
-        for key, terms in problem.read_share(rank, size).items():
-            total[key] = total.get(key, 0) + sum(c(mu) * m.toarray() for c, m in terms)
-    return total
 
 
 @pytest.mark.parametrize("size", [1, 2, 5])
@@ -34,7 +24,7 @@ def test_terms_add_up_and_vectors_are_turned(layout, size):
     )
     expected = {"A": A + 9 * A.T, "B": 2 * b[:, None], "C": b[None, :], "D": np.array([[4]])}
     expected["G"] = np.array([[1], [0], [1]])
-    np.testing.assert_equal(assembled(problem, size, [3]), expected)
+    np.testing.assert_equal(dense_matrices(problem, [3], size), expected)
 
 
 def test_duplicates_do_not_overflow_and_the_input_stays_as_it_was():
@@ -112,12 +102,4 @@ for name, expected in zip("123", (A.toarray(), vec.array[:, None], A.toarray()))
 
 
 def test_matrices_and_files_from_petsc(tmp_path):
-    # PETSc starts MPI, which must stay out of the process that runs the tests.
-    def run(*arguments):
-        command = [sys.executable, "-c", *arguments]
-        return subprocess.run(command, capture_output=True, text=True, timeout=120, env=os.environ)
-
-    if run("from petsc4py import PETSc").returncode:
-        pytest.skip("petsc4py is absent")
-    result = run(PETSC_SCRIPT, str(tmp_path / "objects.bin"))
-    assert result.returncode == 0, result.stderr
+    run_python("-c", PETSC_SCRIPT, tmp_path / "objects.bin")

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from mpi_run import ROOT, run_json
+from shortcuts import few_fresh_parameters, skip_plots
 
 import pbt_mpi
 from pbt_mpi import InputError, NumericalError, Problem
@@ -22,7 +23,7 @@ def read(folder, name):
 
 @pytest.fixture
 def no_plots(monkeypatch):
-    monkeypatch.setattr(report, "can_plot", lambda: False)
+    skip_plots(monkeypatch)
 
 
 def flow(moving=False, seed=0, n=24, q=3):
@@ -63,7 +64,8 @@ def trained(tmp_path_factory):
 
 
 @pytest.mark.parametrize("moving", [False, True])
-def test_both_responses_of_an_improper_flow_are_exact(moving, tmp_path, no_plots):
+def test_both_responses_of_an_improper_flow_are_exact(moving, tmp_path, no_plots, monkeypatch):
+    few_fresh_parameters(monkeypatch)
     (problem, dense), model = flow(moving), tmp_path / "model.h5"
     reduced = pbt_mpi.offline(problem, model, test_points=3).reduce(MU, order=4)
     settings = {"frequencies": BAND, "input_signal": "2 + sin(t)", "end_time": 3}

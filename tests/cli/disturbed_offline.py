@@ -14,6 +14,8 @@ mishap, progress_line = sys.argv[1], summaries.step
 def disturb(state):
     if state["step"] == 2:
         if mishap == "full":
+            # The limit would cut a later import's bytecode short, for every later run.
+            sys.dont_write_bytecode = True
             resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
         else:
             os.kill(os.getpid(), getattr(signal, mishap))

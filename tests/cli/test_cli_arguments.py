@@ -23,6 +23,7 @@ NOT_FLAGS = {"comm", "progress", "activity", "should_stop", "on_ready"}
         "reduce p.toml -o r.h5",
         "offline p.toml -o m.h5",
         "online m.h5",
+        "compact m.h5 -o c.h5",
         "verify p.toml m.h5 -o here",
         "serve m.h5 --host 127.0.0.1 --port 0",
         "info m.h5",

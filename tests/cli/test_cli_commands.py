@@ -10,7 +10,7 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
-from full_stokes import require_accurate
+from full_system import require_accurate
 from mpi_run import finish, messages, run_cli, run_json, run_python, started
 
 import pbt_mpi

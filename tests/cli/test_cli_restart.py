@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from full_stokes import require_accurate
+from full_system import require_accurate
 from mpi_run import messages, run_cli, run_python
 
 import pbt_mpi

@@ -4,7 +4,7 @@ import csv
 
 import numpy as np
 import pytest
-from full_stokes import require_accurate
+from full_system import require_accurate
 from mpi_run import messages, run_cli, run_json
 
 import pbt_mpi

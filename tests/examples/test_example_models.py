@@ -1,6 +1,4 @@
-import json
 import tomllib
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -11,16 +9,10 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse.linalg import splu
+from shared_data import SHARED, needs_shared, reference
 
 from pbt_mpi.errors import InputError
 from pbt_mpi.examples import EXAMPLES, chain, stokes, write_example
-
-DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent")
-
-
-def reference(key):
-    return json.loads((DATA / "reference.json").read_text())[key]
 
 
 def read_matrix(folder, location):
@@ -53,10 +45,10 @@ def assemble(path, mu):
     }
 
 
-@needs_data
+@needs_shared
 def test_stokes_is_the_published_pencil(tmp_path):
     m = assemble(write_example("stokes", tmp_path), [1])
-    published = {key: read_matrix(DATA, f"stokes41.mat:{key}") for key in "ABC"}
+    published = {key: read_matrix(SHARED / "data", f"stokes41.mat:{key}") for key in "ABC"}
     n = m["A"].shape[0]
     for ours, theirs in [
         (sp.bmat([[m["A"], m["G"]], [m["G"].T, None]]), published["A"]),
@@ -66,7 +58,7 @@ def test_stokes_is_the_published_pencil(tmp_path):
         assert abs(ours - theirs).max() < 1e-13 * abs(theirs).max()
 
 
-@needs_data
+@needs_shared
 @pytest.mark.parametrize("mu", [1.28, 0.65])
 def test_improper_stokes_has_the_reference_markov_parameters(tmp_path, mu):
     m = assemble(write_example("stokes-improper", tmp_path), [mu])
@@ -78,7 +70,7 @@ def test_improper_stokes_has_the_reference_markov_parameters(tmp_path, mu):
     assert (-C2 @ solve(B2)).item() == pytest.approx(expected["M1"], rel=1e-10)
 
 
-@needs_data
+@needs_shared
 @pytest.mark.slow
 def test_chain_has_the_reference_hankel_singular_values(tmp_path):
     expected = reference("chain_strong_a")

@@ -1,10 +1,9 @@
-import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.signal
+from mpi_run import run_python
 from reduced_samples import sample_model, solved_response
 
 from pbt_mpi.errors import InputError
@@ -55,7 +54,4 @@ def test_import_needs_no_optional_package():
         "import sys, pbt_mpi.models.reduced; "
         "print({'control', 'pymor', 'petsc4py', 'matplotlib', 'fastapi'} & set(sys.modules))"
     )
-    root = Path(__file__).parents[2]
-    assert (
-        subprocess.check_output([sys.executable, "-c", script], cwd=root, timeout=60) == b"set()\n"
-    )
+    assert run_python("-c", script).stdout == "set()\n"

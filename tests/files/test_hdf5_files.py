@@ -3,11 +3,11 @@ import os
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+from mpi_run import ROOT
 
 from pbt_mpi.errors import InputError
 from pbt_mpi.files.hdf5 import create_file, file_kind, open_file, read_array, read_json, write_json
@@ -142,8 +142,7 @@ for limit in map(int, sys.argv[2:]):
 
 def overfill(folder, limits, prefix=()):
     command = [*prefix, sys.executable, "-B", "-c", WRITE_TOO_MUCH, folder, *limits]
-    root = Path(__file__).parents[2]
-    run = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=60)
+    run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=60)
     assert (run.returncode, run.stderr) == (0, "")
     return run.stdout.splitlines()
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from full_system import dense_matrices
 
 import pbt_mpi
 from pbt_mpi.errors import InputError
@@ -47,11 +48,7 @@ def problem(tmp_path):
 
 
 def matrices(path, ranks=2):
-    total = {}
-    for rank in range(ranks):
-        for key, terms in pbt_mpi.load_problem(path).read_share(rank, ranks).items():
-            total[key] = total.get(key, 0) + sum(c([]) * m.toarray() for c, m in terms)
-    return total
+    return dense_matrices(pbt_mpi.load_problem(path), ranks=ranks)
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])

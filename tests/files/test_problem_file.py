@@ -1,14 +1,13 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 import scipy.io
+from full_system import dense_matrices
+from shared_data import SHARED, needs_shared
 
 from pbt_mpi.errors import InputError
 from pbt_mpi.options import check_offline_options
 from pbt_mpi.problem.file import load_problem
 
-SHARED = Path(__file__).resolve().parents[3] / "shared"
 A, B = np.array([[-2.0, 1], [0, -3]]), np.array([[1.0], [2]])
 TEXT = """# Strömung
 [parameters]
@@ -31,15 +30,12 @@ def write(folder, text, encoding="utf-8"):
     return folder / "problem.toml"
 
 
-def at(problem, mu):
-    shares = problem.read_share(0, 1)
-    return {key: sum(c(mu) * m.toarray() for c, m in terms) for key, terms in shares.items()}
-
-
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_a_problem_file_from_windows(tmp_path, encoding):
     problem = load_problem(write(tmp_path, TEXT.replace("\n", "\r\n"), encoding))
-    np.testing.assert_equal(at(problem, [1, 4]), {"A": A - 5 * A.T, "B": B, "C": 3 * B.T})
+    np.testing.assert_equal(
+        dense_matrices(problem, [1, 4]), {"A": A - 5 * A.T, "B": B, "C": 3 * B.T}
+    )
     assert problem.offline == {"tolerance": 1e-4}
     assert [path.name for path in problem.files] == ["problem.toml", "flow.mat", "B.mtx"]
 
@@ -78,7 +74,7 @@ def test_refusals_name_the_file(tmp_path, old, new, cause):
 def test_a_lone_mat_file(tmp_path):
     path = tmp_path / "lone.mat"
     scipy.io.savemat(path, {"a": A, "B": [1, 2], "b": 7, "c": A, "D": 0, "E": []})
-    np.testing.assert_equal(at(load_problem(path), []), {"A": A, "B": B, "C": A})
+    np.testing.assert_equal(dense_matrices(load_problem(path)), {"A": A, "B": B, "C": A})
     scipy.io.savemat(path, {"A": A, "B": B, "C": A, "M": A})
     with pytest.raises(InputError, match="M but no E"):
         load_problem(path)
@@ -103,10 +99,10 @@ def test_offline_options_become_plain_values():
     assert repr(check_offline_options(given, "flags")) == repr(expected)
 
 
-@pytest.mark.skipif(not SHARED.is_dir(), reason="../shared is absent")
+@needs_shared
 def test_a_benchmark_against_scipy():
     data = scipy.io.loadmat(SHARED / "data" / "cavity722.mat")
-    matrices = at(load_problem(SHARED / "problems" / "cavity722.toml"), [2])
+    matrices = dense_matrices(load_problem(SHARED / "problems" / "cavity722.toml"), [2])
     expected = {
         "A": -2 * data["A"],
         "E": data["M"],
@@ -125,7 +121,7 @@ def test_a_lone_file_with_a_sampling_time(tmp_path, name, value):
         load_problem(path)
     for harmless in (0, [], "none"):
         scipy.io.savemat(path, system | {name: harmless})
-        np.testing.assert_equal(at(load_problem(path), []), system)
+        np.testing.assert_equal(dense_matrices(load_problem(path)), system)
 
 
 WHOLE = np.diag(np.arange(1.0, 7)) + np.diag([7, 0, 0, 0, 8], 1) + np.diag([7, 0, 0, 0, 8], -1)
@@ -135,9 +131,8 @@ def mirrored_on(ranks, folder, name):
     np.save(folder / "b.npy", np.ones(6))
     term = f'{{ matrix = "{name}", symmetric = true }}'
     text = f'[system]\nA = {term}\nE = "{name}"\nB = "b.npy"\nC = "b.npy"'
-    problem = load_problem(write(folder, text))
-    shares = [problem.read_share(rank, ranks) for rank in range(ranks)]
-    return [sum(share[key][0][1].toarray() for share in shares) for key in "AE"]
+    found = dense_matrices(load_problem(write(folder, text)), ranks=ranks)
+    return [found["A"], found["E"]]
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
@@ -164,7 +159,7 @@ def test_both_triangles_are_refused_although_no_share_has_both(tmp_path, ranks):
 def test_either_kind_of_mechanical_output_will_do(tmp_path):
     text = "[mechanical]\n" + "".join(f'{key} = "flow.mat:A"\n' for key in "MDKB")
     path = write(tmp_path, text + 'Cv = "flow.mat:B"')
-    np.testing.assert_equal(at(load_problem(path), [])["Cv"], B.T)
+    np.testing.assert_equal(dense_matrices(load_problem(path))["Cv"], B.T)
     path.write_text(text)
     with pytest.raises(InputError, match="lacks C, or Cv"):
         load_problem(path)

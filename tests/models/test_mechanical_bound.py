@@ -13,6 +13,7 @@ from mechanical_cases import (
     random_structure,
     with_leading_positions,
 )
+from shortcuts import few_fresh_parameters
 
 import pbt_mpi
 from pbt_mpi.bounds.case import Case
@@ -22,12 +23,11 @@ from pbt_mpi.examples import chain, write_example
 from pbt_mpi.parameters.affine import Point
 from pbt_mpi.small.band import WHOLE_AXIS, Band
 from pbt_mpi.small.decomposition import decompose
-from pbt_mpi.training import greedy
 
 
 @pytest.fixture(autouse=True)
-def few_fresh_parameters(monkeypatch):
-    monkeypatch.setattr(greedy, "_FRESH_POINTS", 1)
+def short_validation(monkeypatch):
+    few_fresh_parameters(monkeypatch)
 
 
 def projected(model, mu, count=None, band=WHOLE_AXIS):

@@ -57,4 +57,4 @@ for groups in range(1, world().size + 1):
     for sizes in ((2, 1), (30, 4)):
         with open_backend(groups=groups) as opened:
             exercise(opened, *sizes)
-print("agreed")
+print("passed")

@@ -65,4 +65,4 @@ if backend.team.size < 3:
     error = np.linalg.norm(full - rom.transfer_function(points), 2, (1, 2)).max()
     assert rom.certified
     assert error <= rom.error_bound < 2e-2 * np.linalg.norm(full[0])
-print("holds")
+print("passed")

@@ -19,4 +19,4 @@ assert roomy == ["Cholesky by CHOLMOD", 2]
 *tight, one_group = plan((two_groups - 2) / solver_plan._USABLE)
 assert tight == ["MUMPS", 1]
 assert plan((one_group - 2) / solver_plan._USABLE)[:2] == ("Krylov with multigrid", 1)
-print("planned")
+print("passed")

@@ -5,16 +5,17 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from mpi4py import MPI
 from numpy.testing import assert_array_equal
+from shortcuts import few_fresh_parameters
 
 import pbt_mpi
 from pbt_mpi.parallel import messages
 from pbt_mpi.parallel.team import Team
-from pbt_mpi.training import greedy
 
 messages.CHUNK_BYTES = 1000
-greedy._FRESH_POINTS = 1
+few_fresh_parameters(pytest.MonkeyPatch())
 
 
 class Narrow(MPI.Intracomm):
@@ -57,4 +58,4 @@ if comm.size == 2:
     assert model.describe()["online_depends_on_n"]
     error = np.linalg.norm(rom.transfer_function(s) - direct.transfer_function(s), 2)
     assert error <= rom.error_bound + direct.error_bound
-print("arrived")
+print("passed")

@@ -5,15 +5,14 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from mpi_run import messages, run_cli, run_json, run_python
+from mpi_run import messages, run_checks, run_cli, run_json
 
 import pbt_mpi
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_solves_agree_with_dense_ones_for_every_grouping(ranks):
-    script = Path(__file__).with_name("grouped_solves.py")
-    assert run_python("-m", "mpi4py", script, ranks=ranks).stdout.count("agreed") == ranks
+    run_checks(Path(__file__).with_name("grouped_solves.py"), ranks=ranks)
 
 
 @pytest.fixture

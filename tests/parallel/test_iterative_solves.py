@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from mpi_run import run_json, run_python
+from mpi_run import run_checks, run_json
 
 import pbt_mpi
 from pbt_mpi.parallel import chosen_method
@@ -16,9 +16,7 @@ MULTIGRID = "Krylov with multigrid"
 @pytest.mark.parametrize("ranks", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
 def test_multigrid_agrees_with_dense_solves(ranks, tmp_path):
     pbt_mpi.example("heat-3d", tmp_path, size=6)
-    script = Path(__file__).with_name("iterative_run.py")
-    result = run_python("-m", "mpi4py", script, tmp_path, ranks=ranks, timeout=300)
-    assert result.stdout.count("holds") == ranks
+    run_checks(Path(__file__).with_name("iterative_run.py"), tmp_path, ranks=ranks)
 
 
 def test_what_needs_a_factorisation_to_prove_is_an_estimate(tmp_path):
@@ -91,11 +89,5 @@ def test_multigrid_for_speed_changes_neither_the_model_nor_its_proof(tmp_path, m
 
 
 def test_groups_merge_before_the_solves_turn_iterative(tmp_path):
-    script, problem = (
-        Path(__file__).with_name("short_of_memory.py"),
-        pbt_mpi.example("heat-3d", tmp_path, size=11),
-    )
-    assert (
-        run_python("-m", "mpi4py", script, problem, ranks=2, timeout=300).stdout.count("planned")
-        == 2
-    )
+    problem = pbt_mpi.example("heat-3d", tmp_path, size=11)
+    run_checks(Path(__file__).with_name("short_of_memory.py"), problem, ranks=2)

@@ -17,6 +17,7 @@ from sample_systems import (
     mechanical,
     ode,
     rank_one,
+    sloped,
     stokes,
     weierstrass,
 )
@@ -25,10 +26,6 @@ import pbt_mpi
 
 P = 0.83
 ENDINGS = ("h5", "mat", "npz", "mtx")
-
-
-def sloped(sample, key):
-    return sample.replace(**{key: (sample[key], sample[key] / 2)})
 
 
 LOW_RANK = stokes(n=6, q=2, varying=["B2"])

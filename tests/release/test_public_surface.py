@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import pytest
+from shortcuts import skip_plots
 from surface import surface
 
 RELEASED = [
@@ -14,7 +15,9 @@ RELEASED = [
 
 @pytest.fixture(scope="module")
 def today(tmp_path_factory):
-    return surface(tmp_path_factory.mktemp("surface"))
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        skip_plots(monkeypatch)
+        return surface(tmp_path_factory.mktemp("surface"))
 
 
 def gained_a_default(argument, arguments):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from sample_systems import Sample, peak, require_close
 from scipy.io import loadmat
+from shortcuts import few_fresh_parameters, skip_plots
 from stored_cases import CASES, ENDINGS, P
 
 import pbt_mpi
@@ -42,7 +43,8 @@ def test_a_model_gives_its_stored_reduction(name):
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_model_is_resumed_and_verified(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("pbt_mpi.analysis.report.can_plot", lambda: False)
+    skip_plots(monkeypatch)
+    few_fresh_parameters(monkeypatch)
     problem, model = STORED / name / "problem.toml", tmp_path / "model.h5"
     shutil.copy(STORED / name / "model.h5", model)
     assert pbt_mpi.verify(problem, model, tmp_path, [P], frequencies=(0.1, 10, 3))["within_bound"]
@@ -64,7 +66,7 @@ def test_a_lifted_model_is_an_estimate_until_it_is_resumed(name, tmp_path):
 
 
 def test_a_model_with_penalised_states_is_verified_and_built_anew(tmp_path, monkeypatch):
-    monkeypatch.setattr("pbt_mpi.analysis.report.can_plot", lambda: False)
+    skip_plots(monkeypatch)
     problem = STORED / "penalty" / "problem.toml"
     path = shutil.copy(STORED / "penalty" / "model.h5", tmp_path)
     assert pbt_mpi.verify(problem, path, tmp_path, [P], frequencies=(0.1, 10, 3))["within_bound"]

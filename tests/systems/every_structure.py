@@ -6,15 +6,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 from mpi4py import MPI
-from sample_systems import Sample, index1, mechanical, ode, require_close, stokes, weierstrass
+from sample_systems import (
+    Sample,
+    index1,
+    mechanical,
+    ode,
+    require_close,
+    sloped,
+    stokes,
+    weierstrass,
+)
+from shortcuts import few_fresh_parameters
 
 import pbt_mpi
-from pbt_mpi.training import greedy
-
-
-def sloped(sample, key):
-    return sample.replace(**{key: (sample[key], sample[key] / 2)})
-
 
 # Two states, or one constraint, leave a rank without rows.
 LEANING = Sample(A=np.array([[-1.0, 9], [0, -2]]), B=np.ones((2, 1)), C=np.ones((1, 2)))
@@ -33,8 +37,7 @@ CASES = {
 
 
 def main(folder, groups, share, shares):
-    # Each further parameter would cost a moving system hundreds of messages.
-    pytest.MonkeyPatch().setattr(greedy, "_FRESH_POINTS", 1)
+    few_fresh_parameters(pytest.MonkeyPatch())
     for name, (sample, algebraic) in list(CASES.items())[share::shares]:
         options = {"tolerance": 1e-7, "test_points": 1, "algebraic": algebraic, "groups": groups}
         facts = pbt_mpi.offline(sample.problem(), folder / "model.h5", **options).describe()
@@ -46,8 +49,7 @@ def main(folder, groups, share, shares):
         pbt_mpi.reduce(LEANING.replace(A=LEANING["A"] + np.eye(2)).problem(), groups=groups)
     with pytest.raises(pbt_mpi.InputError, match="dependent columns"):
         pbt_mpi.reduce(ode().replace(G=np.ones((12, 2))).problem(), groups=groups)
-    if MPI.COMM_WORLD.rank == 0:
-        print("all agree")
+    print("passed")
 
 
 if __name__ == "__main__":

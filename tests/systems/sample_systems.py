@@ -63,13 +63,20 @@ class Sample:
         return np.array([C @ np.linalg.solve(1j * w * E - A, B) for w in frequencies])
 
 
+def sloped(sample, key):
+    return sample.replace(**{key: (sample[key], sample[key] / 2)})
+
+
 def peak(responses):
     return np.linalg.norm(responses, 2, axis=(1, 2)).max()
 
 
 def require_close(reduced, sample, p=0.0, accuracy=1e-6, frequencies=FREQUENCIES):
+    require_within(reduced, sample.response(p, frequencies), frequencies, accuracy)
+
+
+def require_within(reduced, exact, frequencies, accuracy):
     """The error is small, and within the model's own bound up to the reference's rounding."""
-    exact = sample.response(p, frequencies)
     found = reduced.transfer_function(1j * frequencies).reshape(exact.shape)
     slopes = reduced.details.get("markov_accuracy", [0.0])[1:]
     drift = sum(error * frequencies.max() ** k for k, error in enumerate(slopes, 1))

@@ -4,7 +4,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import sample_systems as samples
+from shortcuts import few_fresh_parameters
 
 import pbt_mpi
 
@@ -102,6 +104,7 @@ def require_both_steps(name, folder, comm=None):
 if __name__ == "__main__":
     from mpi4py import MPI
 
+    few_fresh_parameters(pytest.MonkeyPatch())
     for name in sys.argv[2:]:
         require_both_steps(name, sys.argv[1], MPI.COMM_WORLD)
-    print("all agree")
+    print("passed")

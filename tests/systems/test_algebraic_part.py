@@ -5,9 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from sample_systems import Sample, index1, rank_one, require_close, stokes, weierstrass
+from shortcuts import few_fresh_parameters
 
 import pbt_mpi
 from pbt_mpi import InputError, NumericalError
+
+
+@pytest.fixture(autouse=True)
+def short_validation(monkeypatch):
+    few_fresh_parameters(monkeypatch)
 
 
 def stored_model(sample, folder, **options):
@@ -67,13 +73,13 @@ MOVING = {
     "projectors": weierstrass(0, 2, projectors=True, varying="W"),
     "small pencil": weierstrass(0, 3, varying="W"),
 }
+# Unless a method is named, these two are projected whole.
+NAMED_METHODS = {"A22": "closed-form", "small pencil": "smith"}
 
 
 @pytest.mark.parametrize("name", MOVING)
 def test_moving_projectors(name, tmp_path):
-    sample = MOVING[name]
-    # Unless a method is named, these two are projected whole.
-    method = {"A22": "closed-form", "small pencil": "smith"}.get(name)
+    sample, method = MOVING[name], NAMED_METHODS.get(name)
     facts = pbt_mpi.check(replace(sample.problem(), offline={"algebraic": method}))
     assert facts["online_depends_on_n"]
     assert any("depends on N" in note for note in facts["notes"])
@@ -84,15 +90,22 @@ def test_moving_projectors(name, tmp_path):
         assert reduced.certified == (facts["structure"] == "stokes")
 
 
-@pytest.mark.parametrize("name", ["A22", "small pencil"])
+@pytest.mark.parametrize("name", NAMED_METHODS)
 def test_a_pencil_that_is_projected_whole_needs_no_solve_online(name, tmp_path):
     model = stored_model(MOVING[name], tmp_path)
     assert not model.describe()["online_depends_on_n"]
     require_close(model.reduce([0.83]), MOVING[name], 0.83, frequencies=np.geomspace(1e-2, 10, 30))
 
 
-@pytest.mark.parametrize("method", ["smith", "sampling", "smw"])
-@pytest.mark.parametrize("name", ["everything", "A22", "small pencil"])
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        (name, method)
+        for name in ("everything", "A22", "small pencil")
+        for method in ("smith", "sampling", "smw")
+        if method != NAMED_METHODS.get(name)
+    ],
+)
 def test_each_method_follows_moving_projectors(name, method, tmp_path):
     reduced = stored_model(MOVING[name], tmp_path, algebraic=method).reduce([0.83])
     require_close(reduced, MOVING[name], 0.83, 1e-4, np.geomspace(1e-2, 10, 30))

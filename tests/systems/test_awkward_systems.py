@@ -182,11 +182,11 @@ def non_minimal(core):
     )
 
 
-@pytest.mark.parametrize("core, order", [(ode(n=4), 4), (index1(n=4), 4)])
-def test_non_minimal_systems_and_orders_above_the_rank(core, order):
-    assert reduce(non_minimal(core)).order == order
+@pytest.mark.parametrize("core", [ode(n=4), index1(n=4)], ids=["ode", "index 1"])
+def test_non_minimal_systems_and_orders_above_the_rank(core):
+    assert reduce(non_minimal(core)).order == 4
     reduced = reduce(non_minimal(core), order=11)
-    assert reduced.order == order
+    assert reduced.order == 4
     assert "above the numerical rank" in reduced.details["warnings"][0]
     require_close(reduced, core)
 

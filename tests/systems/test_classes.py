@@ -5,7 +5,18 @@ import pytest
 import scipy.linalg
 from model_families import at, channel_flow, resonators, response, rlc_ladder
 from mpi_run import run_cli, run_json
-from sample_systems import Sample, convection, index1, mechanical, ode, peak, regular, stokes
+from sample_systems import (
+    Sample,
+    convection,
+    index1,
+    mechanical,
+    ode,
+    peak,
+    regular,
+    require_close,
+    require_within,
+    stokes,
+)
 
 import pbt_mpi
 from pbt_mpi import InputError, NumericalError, Problem
@@ -34,13 +45,6 @@ def planted(kind, index, seed, n=10):
     return Sample(markov, E=E, A=A, B=W @ B, C=C @ T), np.linalg.eigvals(J)
 
 
-def require_within(reduced, exact, frequencies, accuracy):
-    error = peak(reduced.transfer_function(1j * frequencies) - exact)
-    slopes = reduced.details.get("markov_accuracy", [0.0])[1:]
-    drift = sum(x * frequencies.max() ** k for k, x in enumerate(slopes, 1))
-    assert error <= min(accuracy * peak(exact), reduced.error_bound + drift + 1e-11 * peak(exact))
-
-
 def poles_of(reduced):
     return np.linalg.eigvals(reduced.differential_part()[0])
 
@@ -52,7 +56,7 @@ def test_planted_poles_and_polynomials_come_back(kind, index, band):
     sample, poles = planted(kind, index, seed=len(kind))
     reduced = pbt_mpi.reduce(sample.problem(), unstable="keep", band=band)
     frequencies = np.geomspace(0.3, 10, 24)
-    require_within(reduced, sample.response(0, frequencies), frequencies, 1e-6)
+    require_close(reduced, sample, frequencies=frequencies)
     kept = np.reshape(reduced.details["kept_poles"], (-1, 2)) @ [1, 1j]
     expected = poles[poles.real >= 0]
     np.testing.assert_allclose(np.sort(kept.imag), np.sort(expected.imag), atol=1e-4)
@@ -78,7 +82,7 @@ def test_a_refusal_names_the_physical_cause(changed, cause):
     with pytest.raises(NumericalError, match=cause):
         pbt_mpi.reduce(sample.problem())
     reduced, frequencies = pbt_mpi.reduce(sample.problem(), unstable="keep"), np.r_[0.11, 0.77, 9]
-    require_within(reduced, sample.response(0, frequencies), frequencies, 1e-6)
+    require_close(reduced, sample, frequencies=frequencies)
     assert reduced.details["axis_clearance"] < 0.05
 
 
@@ -112,7 +116,7 @@ def test_a_flow_that_crosses_its_stability_limit(tmp_path):
     for re in (23.0, 49.0, 51.0, 77.0):
         reduced, X = pbt_mpi.online(tmp_path / "model.h5", re), at(terms, re=re)
         inside = Sample(A=N.T @ X["A"] @ N, B=N.T @ X["B"], C=X["C"] @ N)
-        require_within(reduced, inside.response(0, frequencies), frequencies, 1e-4)
+        require_close(reduced, inside, accuracy=1e-4, frequencies=frequencies)
         growth = np.linalg.eigvals(inside["A"]).real.max()
         assert len(reduced.details["kept_poles"]) == 2 * (re > 50) == 2 * (growth > 0)
         assert poles_of(reduced).real.max() == pytest.approx(growth, abs=1e-4)
@@ -192,4 +196,4 @@ def test_an_unstable_pencil_in_a_band_through_the_commands(ranks, tmp_path):
         report = run_json("verify", "pencil.npz", "rom.h5", "-o", "report", **settings)
         assert report["within_bound"] and report["frequencies"][1] <= 10
     reduced, frequencies = pbt_mpi.load_reduced(tmp_path / "rom.h5"), np.linspace(0, 10, 20)
-    require_within(reduced, sample.response(0, frequencies), frequencies, 1e-6)
+    require_close(reduced, sample, frequencies=frequencies)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from dense_reference import Reference, hinf_error
+from shortcuts import few_fresh_parameters
 
 import pbt_mpi
 from pbt_mpi.parameters.affine import Point
@@ -11,6 +12,11 @@ from pbt_mpi.parameters.affine import Point
 REGIONS, SIZE = 9, 27
 NAMES = [f"a{k}" for k in range(REGIONS)]
 PORTS = {"B": np.eye(SIZE, 1), "C": np.eye(1, SIZE, SIZE // 2)}
+
+
+@pytest.fixture(autouse=True)
+def short_validation(monkeypatch):
+    few_fresh_parameters(monkeypatch)
 
 
 def rod_terms(kind):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from sample_systems import mechanical, require_close
+from shortcuts import few_fresh_parameters, skip_plots
 
 import pbt_mpi
 
@@ -45,7 +46,8 @@ def test_velocities_alone(singular, constraints):
 
 @pytest.mark.parametrize("first, second", [("transfer", "delta1"), ("delta1", "transfer")])
 def test_either_basis_is_verified_and_resumed_as_the_other(first, second, tmp_path, monkeypatch):
-    monkeypatch.setattr("pbt_mpi.analysis.report.can_plot", lambda: False)
+    skip_plots(monkeypatch)
+    few_fresh_parameters(monkeypatch)
     sample, path = mechanical(n=12), tmp_path / "m.h5"
     sample = sample.replace(D=(sample["D"], sample["M"]), Cv=sample["C"][::-1])
     pbt_mpi.offline(sample.problem(), path, tolerance=1e-2, test_points=1, estimator=first)

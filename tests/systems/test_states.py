@@ -9,7 +9,8 @@ import pytest
 import sample_systems as samples
 import scipy.signal
 import state_cases
-from mpi_run import ROOT, run_python
+from mpi_run import ROOT, run_checks, run_python
+from shortcuts import few_fresh_parameters
 
 import pbt_mpi
 from pbt_mpi.server.tasks import Task, perform
@@ -28,14 +29,13 @@ def rod(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", state_cases.CASES)
-def test_each_structure_gives_the_users_states(name, tmp_path):
+def test_each_structure_gives_the_users_states(name, tmp_path, monkeypatch):
+    few_fresh_parameters(monkeypatch)
     state_cases.require_both_steps(name, tmp_path)
 
 
 def test_two_ranks_agree(tmp_path):
-    names = "mechanical", "index 1"
-    result = run_python("-m", "mpi4py", state_cases.__file__, tmp_path, *names, ranks=2)
-    assert "all agree" in result.stdout
+    run_checks(state_cases.__file__, tmp_path, "mechanical", "index 1", ranks=2)
 
 
 def test_matching_the_gain_gives_the_whole_steady_state(rod):

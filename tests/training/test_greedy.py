@@ -1,34 +1,18 @@
 """The greedy on the paper's and the published models, against direct solves and references."""
 
-import json
-
 import numpy as np
 import pytest
-import scipy.sparse as sp
-from mpi_run import ROOT, run_json
-from scipy.sparse.linalg import splu
+from full_system import full_response
+from mpi_run import run_json
+from sample_systems import peak
+from shared_data import SHARED, needs_shared, reference
 
 import pbt_mpi
 
-SHARED = ROOT.parent / "shared"
-needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared is absent")
-
-
-def reference(name):
-    return json.loads((SHARED / "data/reference.json").read_text())[name]
-
 
 def largest_error(problem, rom, frequencies):
-    terms = pbt_mpi.load_problem(problem).read_share(0, 1)
-    X = {name: sum(c(rom.mu) * M.tocsr() for c, M in form) for name, form in terms.items()}
-    n, errors = X["A"].shape[0], []
-    for s in 1j * np.asarray(frequencies):
-        K = s * X.get("E", sp.identity(n)) - X["A"]
-        K = sp.bmat([[K, X["G"]], [X["G"].T, None]]) if "G" in X else K
-        B = np.pad(X["B"].toarray(), ((0, K.shape[0] - n), (0, 0))).astype(complex)
-        full = X["C"] @ splu(K.tocsc()).solve(B)[:n]
-        errors.append(np.linalg.norm(full - rom.transfer_function(s), 2))
-    return max(errors)
+    found = rom.transfer_function(1j * np.asarray(frequencies))
+    return peak(found - full_response(problem, rom.mu, frequencies))
 
 
 @needs_shared
