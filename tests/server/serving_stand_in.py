@@ -63,7 +63,7 @@ class Untransportable(Rod):
         return int, ("no model",)
 
 
-def main(folder, port, ranks, fault=""):
+def main(folder, port, ranks, fault):
     def load():
         if fault == "model":
             raise InputError("the model is damaged")
@@ -73,7 +73,7 @@ def main(folder, port, ranks, fault=""):
         print(json.dumps(ready), flush=True)
 
     comm = None
-    if int(ranks):
+    if int(ranks) > 1:
         from mpi4py import MPI
 
         comm = MPI.COMM_WORLD

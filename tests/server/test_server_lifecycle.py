@@ -7,14 +7,14 @@ import time
 from pathlib import Path
 
 import pytest
-from serving_client import PATIENCE, Client, launched, stand_in
+from serving_client import PATIENCE, Client, stand_in
 
 from pbt_mpi.errors import InputError
 from pbt_mpi.server import serve
 
 
 def outcomes(folder, ranks):
-    return [(folder / f"outcome{rank}").read_text() for rank in range(max(ranks, 1))]
+    return [(folder / f"outcome{rank}").read_text() for rank in range(ranks)]
 
 
 def pids(folder):
@@ -28,10 +28,10 @@ def processor_seconds(pid):
 
 @pytest.mark.parametrize(
     ("ranks", "number", "targets"),
-    [(0, signal.SIGINT, [0]), (2, signal.SIGTERM, [1]), (3, signal.SIGUSR1, [0, 1, 2])],
+    [(1, signal.SIGINT, [0]), (2, signal.SIGTERM, [1]), (3, signal.SIGUSR1, [0, 1, 2])],
 )
 def test_a_long_batch_is_shared_overtaken_and_stopped(tmp_path, ranks, number, targets):
-    with launched(stand_in(tmp_path, ranks), ranks) as process:
+    with stand_in(tmp_path, ranks) as process:
         client = Client(process)
         ks = [1 + index / 100 for index in range(12)]
         _, answer = client.ask("batch", {"requests": [{"mu": [k, 0.02]} for k in [*ks, 99]]})
@@ -43,7 +43,7 @@ def test_a_long_batch_is_shared_overtaken_and_stopped(tmp_path, ranks, number, t
         with client.connect() as waiting:
             client.send(waiting, "batch", {"requests": [{"mu": [1, 0.1]}] * 1000})
             for _ in range(3):
-                assert client.ask("model")[1]["ranks"] == max(ranks, 1)
+                assert client.ask("model")[1]["ranks"] == ranks
                 assert client.ask("reduce", {"mu": [1, 0]})[0] == 200
             for rank in targets:
                 os.kill(pids(tmp_path)[rank], number)
@@ -57,7 +57,7 @@ def test_a_long_batch_is_shared_overtaken_and_stopped(tmp_path, ranks, number, t
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_idle_ranks_do_not_spin(tmp_path):
-    with launched(stand_in(tmp_path, 2), 2) as process:
+    with stand_in(tmp_path, 2) as process:
         assert Client(process).ask("model")[0] == 200
         before = [processor_seconds(pid) for pid in pids(tmp_path)]
         time.sleep(1)
@@ -72,7 +72,7 @@ def test_idle_ranks_do_not_spin(tmp_path):
 def test_a_failure_to_start_reaches_every_rank(tmp_path, fault, message):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1] if fault == "port" else 0
-        with launched(stand_in(tmp_path, 3, port, fault), 3) as process:
+        with stand_in(tmp_path, 3, port, fault) as process:
             process.wait(PATIENCE)
     (outcome,) = set(outcomes(tmp_path, 3))
     assert outcome.startswith("InputError") and message in outcome

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from serving_client import Client, launched, stand_in
+from serving_client import Client, stand_in
 from serving_stand_in import FAULTY_ORDER, full_response
 
 from pbt_mpi.server.limits import LIMITS
@@ -15,7 +15,7 @@ MU = [1, 0]
 
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
-    with launched(stand_in(tmp_path_factory.mktemp("server"))) as process:
+    with stand_in(tmp_path_factory.mktemp("server")) as process:
         yield Client(process)
 
 
