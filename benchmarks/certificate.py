@@ -21,6 +21,10 @@ from scipy.sparse.linalg import splu
 
 import pbt_mpi
 
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+from certified_cases import KINDS, trials
+from hostile_cases import exact_trials
+
 ROOT = Path(__file__).resolve().parents[1]
 SHARED_MODELS = ("thermalblock", "cavity722")
 MODELS = ("stokes-regions", *SHARED_MODELS, "stokes-improper", "chain", "chain-weak")
@@ -49,9 +53,6 @@ def summary(name: str, results: list[tuple[pbt_mpi.ReducedModel, float]]) -> boo
 
 
 def random_systems(seeds: range, folder: Path) -> bool:
-    sys.path.insert(0, str(ROOT / "tests"))
-    from certified_cases import KINDS, trials
-
     results: dict[str, list] = {}
     for seed in seeds:
         for trial in trials(seed, folder / "model.h5"):
@@ -66,9 +67,6 @@ def random_systems(seeds: range, folder: Path) -> bool:
 
 def hostile_systems(seeds: range, folder: Path) -> bool:
     """Some are too ill-conditioned for a certificate, or for any model. They are only counted."""
-    sys.path.insert(0, str(ROOT / "tests"))
-    from hostile_cases import exact_trials
-
     results = []
     for seed in seeds:
         for label, reduced, true in exact_trials(seed, folder / "model.h5"):

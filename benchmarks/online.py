@@ -19,6 +19,8 @@ from pbt_mpi.small.galerkin import Symmetry
 
 def time_online(path: str) -> None:
     model, online, bare = pbt_mpi.load_model(path), [], []
+    if model._contents.galerkin is None:
+        sys.exit(f"{path} stores no projected pencil, because its projectors move")
     for mu in model.domain.sample(20, np.random.default_rng(2)):
         small = model._contents.galerkin.at(Point(model.domain, mu))
         decompose = scipy.linalg.eigh if small.symmetry is Symmetry.BOTH else scipy.linalg.qz
