@@ -1,4 +1,4 @@
-# Sourced by scripts/run and scripts/test. A value that the caller has set is kept.
+# Sourced by whatever starts ranks. A value that the caller has set is kept.
 # `ranks`, if set, is how many ranks are about to start.
 # Open MPI 4 reads OMPI_*, Open MPI 5 also PRTE_*, and other MPI libraries ignore both.
 
