@@ -18,6 +18,7 @@ from pbt_mpi.files.overwriting import require_apart
 from pbt_mpi.options import Options
 from pbt_mpi.parallel.libraries import world
 from pbt_mpi.parallel.petsc_backend import open_backend
+from pbt_mpi.parallel.team import RankFailure
 from pbt_mpi.parameters.affine import Point
 from pbt_mpi.parameters.expression import Expression
 from pbt_mpi.problem import Problem
@@ -127,6 +128,8 @@ def verify(
             arguments = Path(subject.label), chosen.norm, point, omega, proper
             try:
                 convergence = convergence_table(prepared.structure, *arguments)
+            except RankFailure:
+                raise
             except NumericalError as error:
                 notes.append(f"the estimators were not compared: {error}")
         if signal is not None:

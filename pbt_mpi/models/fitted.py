@@ -1,19 +1,26 @@
-"""A reduced model from a system that was fitted to samples of the full response."""
+"""A system that is fitted to samples of the full response, and its reduced model."""
 
 import time
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pbt_mpi.arrays import Array
 from pbt_mpi.bounds.calibration import MEASUREMENT_MARGIN
 from pbt_mpi.errors import NumericalError
 from pbt_mpi.models import findings
+from pbt_mpi.models.algebraic import AlgebraicPart
 from pbt_mpi.models.realisation import realise
 from pbt_mpi.models.reduced import ReducedModel
+from pbt_mpi.parameters.affine import Point
 from pbt_mpi.small.balancing import Balancing, Truncation
-from pbt_mpi.small.polynomial import Polynomial
+from pbt_mpi.small.band import Scope
+from pbt_mpi.small.nodes import spectral_peak
+from pbt_mpi.small.polynomial import Polynomial, fitted_terms
+from pbt_mpi.small.rational_fit import fit_response
 from pbt_mpi.small.triangular import TriangularSystem
 
+_MOST_POWERS = 4
 _REASON = "no basis was accurate enough, so the model was fitted to samples of the response"
 
 
@@ -22,7 +29,8 @@ class Fitted(NamedTuple):
     # With D.
     polynomial: Polynomial
     norm: float
-    # The largest error in so many full solves.
+    # The largest error at the samples that it was fitted to, and at all of so many.
+    misfit: float
     measured: float
     samples: int
     rounding: float
@@ -34,12 +42,45 @@ class Fitted(NamedTuple):
         return MEASUREMENT_MARGIN * self.measured
 
 
-def reduce_fitted(fitted: Fitted, truncation: Truncation) -> ReducedModel:
+def fitted_to(
+    poles: Array,
+    omega: Array,
+    responses: Array,
+    used: Array,
+    scope: Scope,
+    algebraic: AlgebraicPart,
+    point: Point,
+) -> Fitted:
+    """To the `used` samples, which leave out the `algebraic` part. The others check it."""
+    powers = 1 if scope.band.bounded else _MOST_POWERS if scope.horizon else 0
+    fit = fit_response(poles, omega[used], responses[used], powers)
+    proper, polynomial = fit.system.response(omega), algebraic.at(point, None)
+    misses, norm = responses - proper, spectral_peak(responses if scope.band.bounded else proper)
+    if powers:
+        top = omega[used][-1]
+        whole = Polynomial([M / top**k for k, M in enumerate(fit.terms)], [])
+        misfit = spectral_peak((misses - whole.response(omega))[used])
+        terms = fitted_terms(fit.terms, top, misfit, norm)
+        misses, polynomial = misses - terms.response(omega), polynomial + terms
+    details: dict[str, Any] = {"kept_poles": []} if scope.keep_unstable else {}
+    if scope.horizon or algebraic.degree >= 0:
+        details |= {"algebraic": algebraic.method, "markov_accuracy": polynomial.accuracy}
+    errors = spectral_peak(misses[used]), spectral_peak(misses)
+    system = fit.system.within(scope.band)
+    return Fitted(system, polynomial, norm, *errors, len(omega), polynomial.accuracy[0], details)
+
+
+def reduce_fitted(fitted: Fitted, truncation: Truncation) -> ReducedModel | None:
+    """None if rounding leaves no stable truncation."""
     start, band = time.perf_counter(), fitted.system.band
     share, rounding = fitted.residual, fitted.rounding
-    balancing = Balancing.of(fitted.system, truncation.match_dc)
-    balancing.other_errors = share + rounding
-    if (truncated := balancing.cut(truncation)) is None:
+    try:
+        balancing = Balancing.of(fitted.system, truncation.match_dc)
+        balancing.other_errors = share + rounding
+        truncated = balancing.cut(truncation)
+    except NumericalError:
+        return None
+    if truncated is None:
         raise NumericalError(
             f"an error of {truncation.max_error:.3g} is out of reach: {_REASON}, and the fit's own "
             f"share of the estimate is {share + rounding:.3g}. A --band allows less"

@@ -18,6 +18,10 @@ def row_offsets(count: int, parts: int) -> Array:
     return ranks * (count // parts) + np.minimum(ranks, count % parts)
 
 
+class RankFailure(NumericalError):
+    """Another rank has met an unforeseen error and left, so no rank may carry on."""
+
+
 class Team:
     """Wraps an mpi4py communicator. Every method but `rows` is collective."""
 
@@ -113,7 +117,7 @@ class Team:
     def _portable(self, error: Exception | None) -> Exception | None:
         if error is None or isinstance(error, PbtError | MemoryError):
             return error
-        return NumericalError(f"rank {self.rank} failed: {type(error).__name__}: {error}")
+        return RankFailure(f"rank {self.rank} failed: {type(error).__name__}: {error}")
 
     def _reduce(self, values: Any, operation: str) -> Array:
         array = np.asarray(values)

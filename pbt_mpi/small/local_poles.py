@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from pbt_mpi.arrays import Array
+from pbt_mpi.arrays import EPS, Array
+from pbt_mpi.errors import NumericalError
 from pbt_mpi.small.nodes import Phase
 
 # The samples that a window answers for, and those on each side that it only looks at. A decade
@@ -33,6 +34,10 @@ _NEARLY_REAL = 0.1
 _LEAST_DAMPING = 1e-11
 
 
+class NoFit(NumericalError):
+    """The samples yield no model."""
+
+
 class Window(NamedTuple):
     """Slices of the rising frequencies. Neighbouring cores share one."""
 
@@ -45,6 +50,8 @@ class LocalPoles(NamedTuple):
     poles: Array
     # The frequencies at which further samples are needed.
     wanted: Array
+    # The poles that lay right of the axis before they were mirrored.
+    growing: Array
 
 
 class _Side(NamedTuple):
@@ -63,6 +70,8 @@ class _Side(NamedTuple):
 
 
 def windows(frequencies: Array) -> list[Window]:
+    if len(frequencies) < _MARGIN:
+        raise NoFit("the band is too narrow to sample")
     count, decades = len(frequencies), np.log10(np.maximum(frequencies, frequencies[1] / 10))
     places = np.r_[0, np.cumsum(np.minimum(1 + _PER_DECADE * np.diff(decades), _LONGEST_STRIDE))]
     edges = np.linspace(0.0, places[-1], int(np.ceil(places[-1] / _CORE)) + 1)
@@ -80,15 +89,28 @@ def windows(frequencies: Array) -> list[Window]:
 def local_poles(window: Window, frequencies: Array, responses: Array, floor: float) -> LocalPoles:
     """`floor` is the least Hankel singular value that counts."""
     seen, core = frequencies[window.seen], frequencies[window.core]
-    found = _loewner_poles(seen, responses[window.seen].reshape(len(seen), -1), floor)
+    slopes = np.abs(np.diff(responses[window.seen], axis=0)).max(axis=(1, 2)) / np.diff(seen)
+    # No sample is more accurate than its frequency's last digit.
+    floor = max(floor, 2 * EPS * float((seen[1:] * slopes).max()))
+    try:
+        found = _loewner_poles(seen, _compressed(responses[window.seen], floor), floor)
+    except np.linalg.LinAlgError as error:
+        raise NoFit("a window's decomposition failed") from error
     widths = np.maximum(np.abs(found.real), _LEAST_DAMPING * np.abs(found))
-    found = 1j * found.imag - widths
     # At the ends of all frequencies no neighbour answers for what lies beyond.
     low = core[0] if window.core.start else -np.inf
     high = core[-1] if window.core.stop < len(frequencies) else np.inf
     near = (found.imag >= low - _OVERLAP * widths) & (found.imag <= high + _OVERLAP * widths)
-    own = found[near & (found.imag > -_NEARLY_REAL * widths)]
-    return LocalPoles(own.real + 1j * np.abs(own.imag), _phase_midpoints(Phase(found), core))
+    own, upper = near & (found.imag > -_NEARLY_REAL * widths), 1j * np.abs(found.imag)
+    wanted = _phase_midpoints(Phase(1j * found.imag - widths), core)
+    return LocalPoles((upper - widths)[own], wanted, (upper + widths)[own & (found.real > 0)])
+
+
+def _compressed(responses: Array, floor: float) -> Array:
+    """Real combinations of the entries, one in each column, that hold all above `floor`."""
+    entries = responses.reshape(len(responses), -1)
+    _, sizes, mixes = scipy.linalg.svd(np.vstack([entries.real, entries.imag]), False)
+    return entries @ mixes[: max(np.count_nonzero(sizes > floor), 1)].T
 
 
 def _loewner_poles(frequencies: Array, values: Array, floor: float) -> Array:

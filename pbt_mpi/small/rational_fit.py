@@ -11,6 +11,7 @@ import scipy.linalg
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.dense import triangular_factor
+from pbt_mpi.small.local_poles import NoFit
 from pbt_mpi.small.triangular import TriangularSystem
 
 # The penalty on the coefficients. It decides what samples in a band leave open.
@@ -27,6 +28,8 @@ class Fit(NamedTuple):
 
 def fit_response(poles: Array, frequencies: Array, responses: Array, powers: int) -> Fit:
     """With one of each conjugate pair of `poles`, and at most so many `powers` of s."""
+    if not len(poles):
+        raise NoFit("the samples show no pole")
     T, b = _cascade(poles)
     size, entries = len(T), responses.reshape(len(frequencies), -1)
     states = TriangularSystem(T, b, b).solve(frequencies, b, False)[:, 0]

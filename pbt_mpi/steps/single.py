@@ -27,11 +27,13 @@ def reduce_prepared(
     labels = team.on_root(prepared.problem.state_labels) if states else None
     training = Training(prepared, progress)
     grown = training.grow(goal)
+    reduced = None
     # A fit knows nothing of the states.
-    fitting = not states and calls_for_a_fit(prepared, grown.outcome)
-    if fitting and (fitted := Fitting(prepared, goal).run()) is not None:
-        reduced = team.on_root(lambda: reduce_fitted(fitted, truncation))
-    else:
+    if not states and calls_for_a_fit(prepared, grown.outcome):
+        fitted = Fitting(prepared, goal, training.poles()).run(grown.outcome.estimate)
+        if fitted is not None:
+            reduced = team.on_root(lambda: reduce_fitted(fitted, truncation))
+    if reduced is None:
         model = training.finish(grown)
         reduced, frame, _ = team.on_root(
             lambda: reduction(model, system.center, truncation, states)

@@ -62,6 +62,15 @@ def search(system: System, point: Point, horizon: float | None) -> Findings:
     return Findings(unstable[np.argsort(-unstable.real)], growing)
 
 
+def growing_pole_near(
+    system: System, point: Point, guess: complex, horizon: float | None
+) -> complex | None:
+    """A converged eigenvalue that is plainly right of the axis, if the `guess` leads to one."""
+    poles = _poles_near(system, point, guess, system.backend.random(system.size, 1))
+    poles = poles[(poles.real > _CONVERGED * np.abs(poles)) & (np.abs(poles) < (horizon or np.inf))]
+    return complex(poles[poles.real.argmax()]) if poles.size else None
+
+
 def _poles(system: System, point: Point, pivot: float, radius: float) -> Array:
     """Converged eigenvalues: those near the real `pivot`, and the unstable ones that were found."""
     backend, size, team = system.backend, system.size, system.backend.team
@@ -89,19 +98,19 @@ def _poles(system: System, point: Point, pivot: float, radius: float) -> Array:
     for guess, vector in _candidates(system, point, space.columns):
         if np.abs(np.concatenate(found) - guess).min(initial=np.inf) <= _SUSPICIOUS * abs(guess):
             continue
-        # Not the guess itself, which may be an eigenvalue to the last digit.
-        shift = guess + _SUSPICIOUS * abs(guess)
-        inverse = _inverse(
-            system, point, system.factor(point, [-shift if shift.imag else -shift.real])
-        )
-        values, converged = _Space(team, inverse(vector)).arnoldi(inverse, _FIRST_STEPS)
-        near = shift + 1 / values[converged]
-        found.append(
-            near.real + 1j * np.abs(near.imag) * (np.abs(near.imag) > _CONVERGED * np.abs(near))
-        )
+        found.append(_poles_near(system, point, guess, vector))
     poles = np.concatenate(found)
     distances = np.abs(poles[:, None] - poles) <= _SUSPICIOUS * np.abs(poles)
     return poles[~np.tril(distances, -1).any(axis=1)]
+
+
+def _poles_near(system: System, point: Point, guess: complex, vector: Array) -> Array:
+    # Not the guess itself, which may be an eigenvalue to the last digit.
+    shift = guess + _SUSPICIOUS * abs(guess)
+    inverse = _inverse(system, point, system.factor(point, [-shift if shift.imag else -shift.real]))
+    values, converged = _Space(system.backend.team, inverse(vector)).arnoldi(inverse, _FIRST_STEPS)
+    near = shift + 1 / values[converged]
+    return near.real + 1j * np.abs(near.imag) * (np.abs(near.imag) > _CONVERGED * np.abs(near))
 
 
 def _inverse(system: System, point: Point, solve: ShiftedSolver) -> Operator:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.bounds.calibration import Calibration
+from pbt_mpi.bounds.split import split_poles
 from pbt_mpi.errors import NumericalError
 from pbt_mpi.models.contents import ModelContents
 from pbt_mpi.models.findings import WORTHLESS
@@ -98,6 +99,12 @@ class Training:
         model = self._model(goal.tolerance, outcome.estimate, spaces, calibration, warnings)
         # Compression mixes the coordinates of all vectors, of which a prefix needs only its own.
         return replace(model, prefixes=prefixes) if prefixes else self._compressed(model, goal)
+
+    def poles(self) -> Array:
+        """Of the projection at the centre."""
+        makers = self.space.own_cases([self._structure.system.center])
+        team = self._backend.team
+        return team.on_root(lambda: split_poles(makers[0]()).decomposition.system.poles)
 
     def _compressed(self, model: ModelContents, goal: Goal) -> ModelContents:
         if not (self._domain.dimension and isinstance(model.galerkin, AffineGalerkin)):

@@ -1,12 +1,15 @@
 """Public benchmark systems against their published or densely computed figures."""
 
 import json
+from decimal import localcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
+from exact_reference import DIGITS, exact
+from sample_systems import peak
 from scipy.sparse.linalg import splu
 
 import pbt_mpi
@@ -109,6 +112,40 @@ def test_mna_keeps_its_slow_poles_in_a_wide_band():
     reduced = pbt_mpi.reduce(Problem.system(E=E, A=A, B=B, C=C), band=(1e6, 1e11))
     error = errors(reduced, E, A, B, C, np.geomspace(1e6, 1e11, 6))
     assert error.max() <= min(reduced.error_bound, 1e-6 * reduced.details["norm"])
+
+
+def exactly_refined(E, A, B, omega):
+    """(iωE − A)⁻¹B, corrected by residuals in 90 digits."""
+
+    def times(matrix, block):
+        entries, image = sp.coo_matrix(matrix), exact(np.zeros(block.shape))
+        np.add.at(image, entries.row, exact(entries.data)[:, None] * exact(block)[entries.col])
+        return image
+
+    factors, w = splu(sp.csc_matrix(1j * omega * E - A)), exact(omega)
+    real, imaginary, states = exact(B), exact(0 * B), 0.0
+    with localcontext(DIGITS):
+        for _ in range(3):
+            step = factors.solve(real.astype(float) + 1j * imaginary.astype(float))
+            real = real + times(A, step.real) + w * times(E, step.imag)
+            imaginary = imaginary + times(A, step.imag) - w * times(E, step.real)
+            states = states + step
+    return states
+
+
+@pytest.mark.slow
+def test_mna_is_accurate_at_resonances_that_plain_solves_miss():
+    data = matrices("MNA_1")
+    E, A, B = data["E"], data["A"], data["B"].toarray().astype(float)
+    reduced = pbt_mpi.reduce(Problem.system(E=E, A=A, B=B, C=B.T), band=(1e6, 1e12))
+    poles = np.linalg.eigvals(reduced.differential_part()[0])
+    sharp = poles.imag[(-poles.real < 1e-6 * poles.imag) & (poles.imag < 1e12)]
+    frequencies = np.r_[sharp, np.geomspace(1e6, 1e12, 7)]
+    truth = np.array([B.T @ exactly_refined(E, A, B, omega) for omega in frequencies])
+    error, gain = peak(reduced.transfer_function(1j * frequencies) - truth), peak(truth)
+    assert len(sharp) == 9 and poles.real.max() < 0
+    assert error <= min(reduced.error_bound, 1e-6 * gain) and reduced.error_bound < 1e-5 * gain
+    assert errors(reduced, E, A, B, B.T, sharp).max() > 1e-5 * gain
 
 
 def test_improper_stokes(tmp_path):

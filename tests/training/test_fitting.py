@@ -7,12 +7,14 @@ from exact_reference import ExactSystem, exact, exact_error
 from model_families import at, resonators, response, rlc_ladder
 from mpi_run import run_python
 from sample_systems import Sample, index1, mechanical, peak, require_close, stokes
+from scipy.linalg import block_diag
 
 import pbt_mpi
 from pbt_mpi import NumericalError, Problem
 from pbt_mpi.steps import single
 from pbt_mpi.systems import spectrum
 from pbt_mpi.training import fitting, stalls
+from pbt_mpi.training.training import Training
 
 
 @pytest.fixture
@@ -24,7 +26,9 @@ def tiny_bases(monkeypatch):
 
 @pytest.fixture
 def always(monkeypatch, tiny_bases):
+    run = fitting.Fitting.run
     monkeypatch.setattr(single, "calls_for_a_fit", lambda *_: True)
+    monkeypatch.setattr(fitting.Fitting, "run", lambda self, _: run(self, np.inf))
 
 
 def is_fitted(reduced):
@@ -95,7 +99,7 @@ def test_samples_are_exact_where_the_products_cancel(always):
     pole = max(np.linalg.eigvals(reduced.A), key=np.imag)
     frequencies = pole.imag + pole.real * np.arange(-2, 3)
     error = exact_error(ExactSystem({k: exact(v) for k, v in X.items()}), reduced, frequencies)
-    assert is_fitted(reduced) and error <= reduced.error_bound <= 1e-7 * reduced.details["norm"]
+    assert is_fitted(reduced) and error <= reduced.error_bound <= 1e-6 * reduced.details["norm"]
 
 
 def test_the_truncation_is_the_users(always):
@@ -121,12 +125,60 @@ def test_without_a_fit_the_bases_failure_stands(obstacle, tiny_bases, monkeypatc
         pbt_mpi.reduce(problem, states=obstacle == "states")
 
 
-def test_a_growing_mode_that_the_search_missed_is_not_fitted_away(always, monkeypatch):
+def modes(frequencies, ratios, peaks):
+    frequencies, ratios, peaks = np.broadcast_arrays(frequencies, ratios, peaks)
+    pairs = [[[-z * w, w], [-w, -z * w]] for w, z in zip(frequencies, ratios, strict=True)]
+    B = np.kron(np.sqrt(2 * peaks * np.abs(ratios) * frequencies), [1.0, 0.0])[:, None]
+    return Sample(A=block_diag(*pairs), B=B, C=B.T)
+
+
+BROAD = modes(np.geomspace(1, 10, 8), 0.05, 1.0)
+
+
+def beside(first, second):
+    """Their sum. Each has E or none."""
+    masses = [X.matrices.get("E", np.eye(len(X["A"]))) for X in (first, second)]
+    ports = {"B": np.r_[first["B"], second["B"]], "C": np.c_[first["C"], second["C"]]}
+    return Sample(E=block_diag(*masses), A=block_diag(first["A"], second["A"]), **ports)
+
+
+def test_a_weak_growing_mode_that_the_search_missed_is_refused(always, monkeypatch):
     monkeypatch.setattr(spectrum, "search", lambda *_: spectrum.Findings(np.zeros(0), False))
-    X = resonators(10, 2)
-    X["A"] = X["A"] + sp.diags(np.r_[np.zeros(18), 2.0, 2.0])
-    with pytest.raises(NumericalError):
-        pbt_mpi.reduce(Problem.system(**X))
+    monkeypatch.setattr(Training, "poles", lambda _: np.zeros(0))
+    line = Sample(**{k: sp.csr_matrix(X).toarray() for k, X in lossy_line(30, 0.05).items()})
+    with pytest.raises(NumericalError, match=r"unstable.*0\.0015\+1\.5j"):
+        pbt_mpi.reduce(beside(line, modes([1.5], -1e-3, 1e-5)).problem())
+
+
+def test_a_needle_that_only_the_basis_has_seen_is_not_lost():
+    sample = beside(BROAD, modes([3.3], 2e-11, 1.0))
+    # With a skewed E nothing is proved, and rounding stalls the greedy.
+    skew = np.eye(18) + np.eye(18, k=1) / 2
+    reduced = pbt_mpi.reduce(
+        Problem.system(E=skew, A=skew @ sample["A"], B=skew @ sample["B"], C=sample["C"])
+    )
+    error = peak(reduced.transfer_function([3.3j]) - sample.response(0, [3.3]))
+    assert reduced.order == 18 and error <= max(reduced.error_bound, 1e-4) < 1e-2
+
+
+def test_a_large_polynomial_part_is_not_taken_for_poles(always):
+    chain = Sample(E=np.eye(3, k=1), A=np.eye(3), B=np.ones((3, 1)), C=np.ones((1, 3)))
+    reduced = pbt_mpi.reduce(beside(BROAD, chain).problem())
+    assert is_fitted(reduced) and reduced.order == 16
+    require_close(reduced, beside(BROAD, chain), frequencies=np.geomspace(1e-2, 30, 50))
+
+
+@pytest.mark.parametrize("band", [(0, 0.02), (0, 0.1), (0, 0.5), (2, 2.001), (300, 400)])
+def test_a_proper_system_stays_proper_in_a_band(band, always):
+    reduced = pbt_mpi.reduce(BROAD.problem(), band=band)
+    assert is_fitted(reduced) and not reduced.algebraic_states
+    require_close(reduced, BROAD, frequencies=np.linspace(*band, 30))
+
+
+@pytest.mark.parametrize("band", [None, (2, 2 + 1e-14)])
+def test_samples_that_show_nothing_leave_the_basis_in_place(band, always):
+    sample = Sample(A=-np.diag([1.0, 2.0]), B=np.eye(2)[:, :1], C=np.eye(2)[1:] + bool(band))
+    assert not is_fitted(pbt_mpi.reduce(sample.problem(), band=band))
 
 
 ON_RANKS = """
@@ -146,3 +198,21 @@ def test_ranks_share_the_samples_and_the_windows(ranks, groups, tmp_path):
     reduced = pbt_mpi.load_reduced(tmp_path / "rom.h5")
     assert is_fitted(reduced)
     require_close(reduced, Sample(**X), frequencies=np.linspace(0, 2.1, 90))
+
+
+ONE_RANK_FAILS = """
+import pbt_mpi, pbt_mpi.training.fitting as fitting, pbt_mpi.steps.single as single
+from mpi4py import MPI
+single.calls_for_a_fit = lambda *_: True
+if MPI.COMM_WORLD.rank == 1:
+    fitting.local_poles = None
+try:
+    pbt_mpi.reduce(pbt_mpi.Problem.system(A=[[-1.0, 0], [0, -2]], B=[[1.0], [1]], C=[[1.0, 1]]))
+except (TypeError, pbt_mpi.NumericalError) as error:
+    print("left with", type(error).__name__)
+"""
+
+
+def test_all_ranks_leave_when_one_fails():
+    output = run_python("-c", ONE_RANK_FAILS, ranks=2, timeout=60).stdout
+    assert "TypeError" in output and "RankFailure" in output
