@@ -14,8 +14,9 @@ from pbt_mpi.dense import triangular_factor
 from pbt_mpi.small.local_poles import NoFit
 from pbt_mpi.small.triangular import TriangularSystem
 
-# The penalty on the coefficients. It decides what samples in a band leave open.
-_RIDGE = 1e-11
+# The penalty on the weights keeps small what samples in a band leave open. What they do determine
+# changes by its square.
+_RIDGE = 1e-7
 # A power of s is left out unless the misfit grows by this factor without it.
 _NEEDED = 3.0
 
