@@ -1,7 +1,7 @@
 """How a circuit's cost grows with its size, and what a band saves.
 
 python benchmarks/classes.py circuit 10000 100000
-python benchmarks/classes.py band
+python benchmarks/classes.py band 300
 """
 
 import resource
@@ -38,9 +38,9 @@ def circuit(*sizes):
         print(f"order {reduced.order}, error {found:.0e}")
 
 
-def band():
-    """100 resonances from 1 to 1000 rad/s, whose damping is the parameter."""
-    X = resonators(100)
+def band(count=300):
+    """So many resonances from 1 to 1000 rad/s, whose damping is the parameter."""
+    X = resonators(int(count))
     damping = sp.diags(X["A"].diagonal())
     terms = X | {"A": [X["A"] - damping, (damping, "d")]}
     problem = pbt_mpi.Problem.system(**terms, parameters={"d": [1, 2]})

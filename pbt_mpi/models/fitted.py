@@ -47,13 +47,14 @@ def fitted_to(
     omega: Array,
     responses: Array,
     used: Array,
+    accuracy: float,
     scope: Scope,
     algebraic: AlgebraicPart,
     point: Point,
 ) -> Fitted:
     """To the `used` samples, which leave out the `algebraic` part. The others check it."""
     powers = 1 if scope.band.bounded else _MOST_POWERS if scope.horizon else 0
-    fit = fit_response(poles, omega[used], responses[used], powers)
+    fit = fit_response(poles, omega[used], responses[used], powers, accuracy)
     proper, polynomial = fit.system.response(omega), algebraic.at(point, None)
     misses, norm = responses - proper, spectral_peak(responses if scope.band.bounded else proper)
     if powers:

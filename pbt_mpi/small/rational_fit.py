@@ -14,9 +14,8 @@ from pbt_mpi.dense import triangular_factor
 from pbt_mpi.small.local_poles import NoFit
 from pbt_mpi.small.triangular import TriangularSystem
 
-# The penalty on the weights keeps small what samples in a band leave open. What they do determine
-# changes by its square.
-_RIDGE = 1e-7
+# The penalty on the weights, over the accuracy. It keeps small what samples in a band leave open.
+_RIDGE = 0.5
 # A power of s is left out unless the misfit grows by this factor without it.
 _NEEDED = 3.0
 
@@ -27,8 +26,13 @@ class Fit(NamedTuple):
     terms: list[Array]
 
 
-def fit_response(poles: Array, frequencies: Array, responses: Array, powers: int) -> Fit:
-    """With one of each conjugate pair of `poles`, and at most so many `powers` of s."""
+def fit_response(
+    poles: Array, frequencies: Array, responses: Array, powers: int, accuracy: float
+) -> Fit:
+    """With one of each conjugate pair of `poles`, and at most so many `powers` of s.
+
+    The poles allow about this `accuracy`, relative to the peak.
+    """
     if not len(poles):
         raise NoFit("the samples show no pole")
     T, b = _cascade(poles)
@@ -38,7 +42,7 @@ def fit_response(poles: Array, frequencies: Array, responses: Array, powers: int
     # Unweighted, the misfit is spread evenly over the samples, and so over the phase.
     scales = 1 / np.linalg.norm(states, axis=1)
     columns = np.vstack([states * scales[:, None], monomials, entries.T]).view(float)
-    penalty = _RIDGE * np.eye(len(columns), size)
+    penalty = _RIDGE * accuracy * np.eye(len(columns), size)
     R = triangular_factor(np.hstack([columns, penalty]).T)
     unknowns = size + powers
     misfits = np.array([np.linalg.norm(R[size + k :, unknowns:]) for k in range(powers + 1)])

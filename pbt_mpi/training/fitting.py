@@ -84,7 +84,12 @@ class Fitting:
             poles = self._within_scope(found.poles)
             samples.add(np.r_[found.wanted, self._fresh_frequencies(poles)])
             is_used = np.isin(samples.frequencies, used)
-            data = samples.frequencies, samples.responses, is_used
+            data = (
+                samples.frequencies,
+                samples.responses,
+                is_used,
+                self._floor() / (samples.peak or 1.0),
+            )
             context = self._scope, self._prepared.algebraic, system.center
             fitted = self._team.on_root(partial(fitted_to, poles, *data, *context))
             if fitted.measured <= _SURPRISE * fitted.misfit:
@@ -112,10 +117,14 @@ class Fitting:
                 samples.add(wanted)
                 rounds += 1
 
+    def _floor(self) -> float:
+        """The least Hankel singular value that counts."""
+        samples = self._samples
+        return max(self._tolerance * min(samples.peak, self._largest_norm), samples.noise)
+
     def _poles_by_window(self) -> LocalPoles:
         team, samples = self._team, self._samples
-        floor = max(self._tolerance * min(samples.peak, self._largest_norm), samples.noise)
-        data = samples.frequencies, samples.responses, floor
+        data = samples.frequencies, samples.responses, self._floor()
         own = windows(samples.frequencies)[team.rank :: team.size]
         shares = team.allgather(team.together(lambda: [local_poles(one, *data) for one in own]))
         found = (one for share in shares for one in share)

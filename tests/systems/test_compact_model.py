@@ -1,20 +1,17 @@
 """Compact models against dense solves of the full system."""
 
-import json
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import sample_systems as samples
 import scipy.io
 import scipy.linalg
+from mpi_run import run_json, run_python
 from sample_systems import FREQUENCIES, peak
 
 import pbt_mpi
 
 
-def sloped(sample, key, seed=3):
+def with_random_slope(sample, key, seed=3):
     slope = samples.definite(np.random.default_rng(seed), len(sample[key]), 3)
     return sample.replace(**{key: (sample[key], -slope if key == "A" else slope)})
 
@@ -32,9 +29,9 @@ def growing():
 
 # The sample, its options, and whether it has a proof.
 CASES = {
-    "ode": (sloped(sloped(samples.ode(n=30), "E"), "A"), {}, True),
+    "ode": (with_random_slope(with_random_slope(samples.ode(n=30), "E"), "A"), {}, True),
     "stokes": (samples.stokes(n=30, varying=("A", "B2", "C")), {}, True),
-    "mechanical": (sloped(samples.mechanical(n=22), "D"), {}, True),
+    "mechanical": (with_random_slope(samples.mechanical(n=22), "D"), {}, True),
     "index 1": (samples.index1(n=24, varying="A11"), {}, False),
     "singular E": (samples.index1(n=24, varying="A22"), {}, False),
     "index 2": (samples.weierstrass(0, 2, varying="J"), {}, False),
@@ -120,7 +117,7 @@ def test_a_saved_model_loads_without_mpi_and_keeps_its_bound(nonlinear, tmp_path
         "c = pbt_mpi.load_compact(sys.argv[1])\n"
         "print(c.error_bound([0.4, 1.3]), abs(c.gradient([0.4, 1.3], 1j)).sum())"
     )
-    printed = subprocess.check_output([sys.executable, "-c", script, path], timeout=120)
+    printed = run_python("-c", script, path).stdout
     bound, size = map(float, printed.split())
     assert bound == pytest.approx(compact.error_bound([0.4, 1.3]), rel=1e-2)
     assert size == pytest.approx(abs(compact.gradient([0.4, 1.3], 1j)).sum())
@@ -133,8 +130,7 @@ def test_a_saved_model_loads_without_mpi_and_keeps_its_bound(nonlinear, tmp_path
 
 
 def test_the_command_writes_a_mat_file_that_scipy_alone_can_evaluate(nonlinear, tmp_path):
-    words = ["compact", nonlinear[0], "--tolerance", "1e-5", "-o", tmp_path / "c.mat", "--json"]
-    result = json.loads(subprocess.check_output([sys.executable, "-m", "pbt_mpi", *words]))
+    result = run_json("compact", nonlinear[0], "--tolerance", "1e-5", "-o", tmp_path / "c.mat")
     assert result["certified"] and result["largest_error"] <= 1e-5
     file, names = scipy.io.loadmat(tmp_path / "c.mat"), {"a": 0.4, "b": 1.3, **vars(np)}
     E, A, B, C = (

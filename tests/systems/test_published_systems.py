@@ -1,22 +1,22 @@
 """Public benchmark systems against their published or densely computed figures."""
 
-import json
 from decimal import localcontext
-from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
+import shared_data
 from exact_reference import DIGITS, exact
+from model_families import response
 from sample_systems import peak
 from scipy.sparse.linalg import splu
+from shared_data import SHARED, needs_shared
 
 import pbt_mpi
 from pbt_mpi import NumericalError, Problem
 
-SHARED = Path(__file__).resolve().parents[3] / "shared"
-pytestmark = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared is absent")
+pytestmark = needs_shared
 
 
 def matrices(name):
@@ -24,16 +24,15 @@ def matrices(name):
 
 
 def require_reference(reduced, name, accuracy=1e-6):
-    reference = json.loads((SHARED / "data" / "reference.json").read_text())[name]
+    reference = shared_data.reference(name)
     np.testing.assert_allclose(reduced.hsv[:6], reference["hsv"], rtol=accuracy)
     return reference
 
 
 def errors(reduced, E, A, B, C, frequencies):
-    B = sp.csc_matrix(B).toarray().astype(complex)
-    exact = np.array([C @ splu(sp.csc_matrix(1j * w * E - A)).solve(B) for w in frequencies])
-    found = reduced.transfer_function(1j * frequencies).reshape(exact.shape)
-    return np.linalg.norm(found - exact, 2, axis=(1, 2))
+    full = response({"E": E, "A": A, "B": B, "C": C}, frequencies)
+    found = reduced.transfer_function(1j * frequencies).reshape(full.shape)
+    return np.linalg.norm(found - full, 2, axis=(1, 2))
 
 
 @pytest.mark.parametrize("name", ["building", "pde", "cdplayer"])

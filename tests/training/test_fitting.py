@@ -8,9 +8,11 @@ from model_families import at, resonators, response, rlc_ladder
 from mpi_run import run_python
 from sample_systems import Sample, index1, mechanical, peak, require_close, stokes
 from scipy.linalg import block_diag
+from shortcuts import skip_plots
 
 import pbt_mpi
 from pbt_mpi import NumericalError, Problem
+from pbt_mpi.small import balancing
 from pbt_mpi.steps import single
 from pbt_mpi.systems import spectrum
 from pbt_mpi.training import fitting, stalls
@@ -89,17 +91,28 @@ def test_real_poles_over_eight_decades_in_any_unit_of_time(unit, always):
     require_close(reduced, sample, frequencies=unit * np.r_[0, np.geomspace(1e-8, 1e9, 90)])
 
 
-def test_samples_are_exact_where_the_products_cancel(always):
-    """Two tightly coupled coils ring on their leakage, which plain solves get wrong."""
-    leakage, loss = 2.0**-26, 2.0**-13
-    E = np.array([[1, 1 - leakage, 0], [1 - leakage, 1, 0], [0, 0, 1]])
-    A = np.array([[-loss / 2**13, 0, 1], [0, -loss / 2**13, 0], [-1, 0, -loss]])
-    X = {"E": E, "A": A, "B": np.eye(3)[:, 2:], "C": np.eye(3)[2:]}
-    reduced = pbt_mpi.reduce(Problem.system(**X))
+# Two tightly coupled coils ring on their leakage, which plain solves get wrong.
+COILS = {
+    "E": np.array([[1, 1 - 2.0**-26, 0], [1 - 2.0**-26, 1, 0], [0, 0, 1]]),
+    "A": np.array([[-(2.0**-26), 0, 1], [0, -(2.0**-26), 0], [-1, 0, -(2.0**-13)]]),
+    "B": np.eye(3)[:, 2:],
+    "C": np.eye(3)[2:],
+}
+
+
+def test_samples_are_exact_where_the_products_cancel(always, tmp_path, monkeypatch):
+    reduced = pbt_mpi.reduce(Problem.system(**COILS), rtol=1e-12)
     pole = max(np.linalg.eigvals(reduced.A), key=np.imag)
     frequencies = pole.imag + pole.real * np.arange(-2, 3)
-    error = exact_error(ExactSystem({k: exact(v) for k, v in X.items()}), reduced, frequencies)
+    truth = ExactSystem({key: exact(X) for key, X in COILS.items()})
+    error = exact_error(truth, reduced, frequencies)
     assert is_fitted(reduced) and error <= reduced.error_bound <= 1e-6 * reduced.details["norm"]
+    plain = reduced.transfer_function(1j * frequencies) - response(COILS, frequencies)
+    assert peak(plain) > 10 * reduced.error_bound
+    skip_plots(monkeypatch)
+    span = frequencies.min(), frequencies.max(), 5
+    report = pbt_mpi.verify(Problem.system(**COILS), reduced, tmp_path, frequencies=span)
+    assert report["error"] <= reduced.error_bound and not any("hides" in x for x in report["notes"])
 
 
 def test_the_truncation_is_the_users(always):
@@ -113,6 +126,14 @@ def test_the_truncation_is_the_users(always):
         assert np.allclose(found[0], exact_response[0], rtol=1e-5) == ("match_dc" in cut)
     with pytest.raises(NumericalError, match="out of reach.*fitted"):
         pbt_mpi.reduce(problem, max_error=1e-15)
+
+
+def test_a_high_order_is_found_by_bisection(monkeypatch):
+    problem = Problem.system(**lossy_line(30, 0.2))
+    least = pbt_mpi.reduce(problem, max_error=1e-4)
+    monkeypatch.setattr(balancing, "_COSTLY_ORDER", 2)
+    found = pbt_mpi.reduce(problem, max_error=1e-4)
+    assert found.error_bound <= 1e-4 and 4 < least.order <= found.order <= least.order + 4
 
 
 @pytest.mark.parametrize("obstacle", ["states", "size"])
