@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from pbt_mpi.arrays import Array
 from pbt_mpi.errors import NumericalError
 from pbt_mpi.parallel.backend import Backend, Factorization, SingularMatrix
+from pbt_mpi.parallel.complex_lu import ComplexLu
 from pbt_mpi.parallel.ksp_method import OWN_PREFIX, KspMethod, Unsuited, diagonal_sign
 from pbt_mpi.parallel.libraries import petsc
 from pbt_mpi.parallel.local_proofs import couples_negatively
@@ -114,6 +115,8 @@ class ChosenMethod(Factorization):
             # A real symmetric matrix may be wanted for its inertia, which MUMPS gives anyway.
             rough = bool(strategy.allowed_error)
             exact = regular_diagonal and (rough or not real_symmetric)
+            if sparse and self._doubled and strategy.sampling:
+                yield ComplexLu
             if work <= _LITTLE_FILL and (exact or (rough and not sparse)):
                 yield PivotFreeLdl if self.symmetric else PivotFreeLu
             if sparse and not strategy.only_inertia:

@@ -43,6 +43,8 @@ class Strategy:
     allowed_error: float = 0.0
     # Whether the present factors are wanted for their inertia alone.
     only_inertia: bool = False
+    # Whether the present factors are among thousands that each serve one frequency.
+    sampling: bool = False
     # Whether a matrix was taken for definite without a proof.
     unproved_definiteness: bool = False
     forecasts: dict[tuple[int, ...], Forecast] = field(default_factory=dict)
@@ -63,3 +65,11 @@ class Strategy:
             yield
         finally:
             self.only_inertia = False
+
+    @contextmanager
+    def for_samples(self) -> Iterator[None]:
+        self.sampling = True
+        try:
+            yield
+        finally:
+            self.sampling = False

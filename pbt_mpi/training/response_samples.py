@@ -40,7 +40,9 @@ class ResponseSamples:
         if not (new := team.broadcast(np.setdiff1d(frequencies, self.frequencies))).size:
             return
         system.backend.stopwatch.counts["factorizations"] += len(new)
-        responses = corrected_response(system, system.center, new) - self._known.response(new)
+        with system.backend.strategy.for_samples():
+            responses = corrected_response(system, system.center, new)
+        responses -= self._known.response(new)
         places = np.searchsorted(self.frequencies, new)
         self.frequencies = np.insert(self.frequencies, places, new)
         self.responses = np.insert(self.responses, places, team.broadcast(responses), axis=0)

@@ -140,3 +140,16 @@ def test_a_failing_solver_is_blamed_and_not_the_system(tmp_path):
     options = "pbt_norm_ksp_type richardson pbt_norm_pc_type none pbt_norm_ksp_max_it 2"
     with petsc_options(options), pytest.raises(NumericalError, match="-pbt_norm_ does not conv"):
         pbt_mpi.check(problem)
+
+
+def test_samples_of_a_chain_are_solved_in_complex_arithmetic(backend):
+    order = np.random.default_rng(0).permutation(400)
+    A = (WIND + sp.eye(400, k=1) / 10).tocsr()[order][:, order]
+    solver = family(backend, ONE, A)
+    with backend.strategy.for_samples():
+        for s in (0.3j, 0.01 + 2j):
+            assert error_of(solver.factor([np.array([s, -1])]), s * ONE - A) < 1e-10
+        assert backend.stopwatch.counts["complex LU by SuperLU"] == 2
+        with pytest.raises(SingularMatrix):
+            singular = family(backend, sp.diags(np.arange(400.0)).tocsr())
+            singular.factor([np.array([1j])]).solve(np.ones((400, 1)))
