@@ -147,7 +147,7 @@ def test_samples_of_a_chain_are_solved_in_complex_arithmetic(backend):
     A = (WIND + sp.eye(400, k=1) / 10).tocsr()[order][:, order]
     solver = family(backend, ONE, A)
     with backend.strategy.for_samples():
-        for s in (0.3j, 0.01 + 2j):
+        for s in (0.5 + 0.3j, 2j):
             assert error_of(solver.factor([np.array([s, -1])]), s * ONE - A) < 1e-10
         assert backend.stopwatch.counts["complex LU by SuperLU"] == 2
         with pytest.raises(SingularMatrix):
