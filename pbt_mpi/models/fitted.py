@@ -15,6 +15,7 @@ from pbt_mpi.models.reduced import ReducedModel
 from pbt_mpi.parameters.affine import Point
 from pbt_mpi.small.balancing import Balancing, Truncation
 from pbt_mpi.small.band import Scope
+from pbt_mpi.small.local_poles import NoFit
 from pbt_mpi.small.nodes import spectral_peak
 from pbt_mpi.small.polynomial import Polynomial, fitted_terms
 from pbt_mpi.small.rational_fit import fit_response
@@ -71,16 +72,15 @@ def fitted_to(
     return Fitted(system, polynomial, norm, *errors, len(omega), polynomial.accuracy[0], details)
 
 
-def reduce_fitted(fitted: Fitted, truncation: Truncation) -> ReducedModel | None:
-    """None if rounding leaves no stable truncation."""
+def reduce_fitted(fitted: Fitted, truncation: Truncation) -> ReducedModel:
     start, band = time.perf_counter(), fitted.system.band
     share, rounding = fitted.residual, fitted.rounding
     try:
         balancing = Balancing.of(fitted.system, truncation.match_dc)
         balancing.other_errors = share + rounding
         truncated = balancing.cut(truncation)
-    except NumericalError:
-        return None
+    except NumericalError as error:
+        raise NoFit("rounding leaves it no stable truncation") from error
     if truncated is None:
         raise NumericalError(
             f"an error of {truncation.max_error:.3g} is out of reach: {_REASON}, and the fit's own "

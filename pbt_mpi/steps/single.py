@@ -7,6 +7,7 @@ from pbt_mpi.models.reduced import ReducedModel
 from pbt_mpi.models.reduction import reduction
 from pbt_mpi.models.with_states import from_system
 from pbt_mpi.small.balancing import Truncation
+from pbt_mpi.small.local_poles import NoFit
 from pbt_mpi.training.estimators import Goal
 from pbt_mpi.training.fitting import Fitting, calls_for_a_fit
 from pbt_mpi.training.preparation import Prepared
@@ -27,14 +28,16 @@ def reduce_prepared(
     labels = team.on_root(prepared.problem.state_labels) if states else None
     training = Training(prepared, progress)
     grown = training.grow(goal)
-    reduced = None
+    reduced, remark = None, ""
     # A fit knows nothing of the states.
     if not states and calls_for_a_fit(prepared, grown.outcome):
-        fitted = Fitting(prepared, goal, training.poles()).run(grown.outcome.estimate)
-        if fitted is not None:
+        try:
+            fitted = Fitting(prepared, goal, training.poles()).run(grown.outcome.estimate)
             reduced = team.on_root(lambda: reduce_fitted(fitted, truncation))
+        except NoFit as failure:
+            remark = f". A fit to samples of the response did no better, since {failure}"
     if reduced is None:
-        model = training.finish(grown)
+        model = training.finish(grown, remark)
         reduced, frame, _ = team.on_root(
             lambda: reduction(model, system.center, truncation, states)
         )

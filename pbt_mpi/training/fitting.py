@@ -64,15 +64,17 @@ class Fitting:
         self._samples, self._known_poles = ResponseSamples(prepared), known_poles
         self._generator = np.random.default_rng([prepared.options.seed, 2])
 
-    def run(self, to_beat: float) -> Fitted | None:
-        """None if the fit is poor, or no better than the relative estimate `to_beat`."""
+    def run(self, to_beat: float) -> Fitted:
+        """Raises `NoFit` if it is poor, or no better than the relative estimate `to_beat`."""
         try:
             with self._system.backend.stopwatch.phase("fitting"):
                 fitted = self._fitted()
-        except (NoFit, SingularMatrix):
-            return None
-        good = fitted.residual + fitted.rounding <= min(_POOR_FIT, to_beat) * fitted.norm
-        return fitted if good else None
+        except SingularMatrix as error:
+            raise NoFit("a sample met a pole") from error
+        estimate = (fitted.residual + fitted.rounding) / (fitted.norm or 1e-300)
+        if not estimate <= min(_POOR_FIT, to_beat):
+            raise NoFit(f"its estimate is {estimate:.1e}")
+        return fitted
 
     def _fitted(self) -> Fitted:
         system, samples = self._system, self._samples
@@ -111,7 +113,7 @@ class Fitting:
                 return found
             if too_many or count + len(wanted) > _MOST_SAMPLES or rounds >= _MOST_ROUNDS:
                 if self._tolerance >= _COARSEST:
-                    raise NoFit("the poles are too many")
+                    raise NoFit(f"{count} samples show too many poles")
                 self._tolerance, rounds = 10 * self._tolerance, 0
             else:
                 samples.add(wanted)

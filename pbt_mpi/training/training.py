@@ -92,10 +92,10 @@ class Training:
             calibration = steering.checked(outcome.point)
         return Grown(goal, outcome, calibration, spaces, None)
 
-    def finish(self, grown: Grown, advice: str = "") -> ModelContents:
-        """The model, unless the greedy has failed. `advice` ends the message of a miss."""
+    def finish(self, grown: Grown, remark: str = "") -> ModelContents:
+        """The model, unless the greedy has failed. `remark` ends the message of a miss."""
         goal, outcome, calibration, spaces, prefixes = grown
-        warnings = self._judge(goal, outcome, calibration, advice)
+        warnings = self._judge(goal, outcome, calibration, remark)
         model = self._model(goal.tolerance, outcome.estimate, spaces, calibration, warnings)
         # Compression mixes the coordinates of all vectors, of which a prefix needs only its own.
         return replace(model, prefixes=prefixes) if prefixes else self._compressed(model, goal)
@@ -140,7 +140,7 @@ class Training:
         ), spaces
 
     def _judge(
-        self, goal: Goal, outcome: Outcome, calibration: Calibration, advice: str
+        self, goal: Goal, outcome: Outcome, calibration: Calibration, remark: str
     ) -> list[str]:
         """Warnings, unless the outcome is a failure."""
         if outcome.stall is None:
@@ -149,7 +149,7 @@ class Training:
         message = (
             f"the tolerance {goal.tolerance:.1e} was not reached: the estimate stays at "
             f"{outcome.estimate:.1e}{measured} after {self.state.steps} steps, "
-            f"because {outcome.stall.cause}{advice}"
+            f"because {outcome.stall.cause}{remark}"
         )
         supported = calibration.samples and calibration.measured < WORTHLESS
         if goal.firm or not (outcome.estimate < WORTHLESS or supported):

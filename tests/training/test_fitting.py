@@ -142,8 +142,9 @@ def test_without_a_fit_the_bases_failure_stands(obstacle, tiny_bases, monkeypatc
     X = lossy_line(100)
     # An upper triangle takes the proof away.
     problem = Problem.system(**X | {"E": X["E"] + 1e-3 * sp.eye(200, k=2)})
-    with pytest.raises(NumericalError, match="--band"):
+    with pytest.raises(NumericalError, match="--band") as refusal:
         pbt_mpi.reduce(problem, states=obstacle == "states")
+    assert ("too many poles" in str(refusal.value)) == (obstacle == "size")
 
 
 def modes(frequencies, ratios, peaks):
