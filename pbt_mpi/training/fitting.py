@@ -36,9 +36,9 @@ _FLOOR_OVER_AIM = 5.0
 _ABOVE_BAND = np.array([3.0, 10.0, 100.0])
 # Sampling ends once it adds less than this share, since rounding keeps moving a few poles.
 _SETTLED = 2e-3
-# A fit is checked at so many peaks, and between so many pairs of samples. If it is so many times
-# worse there than at its own samples, it is made again, a few times at most.
-_PEAKS, _BETWEEN, _SURPRISE, _MOST_FITS = 50, 120, 10.0, 3
+# A fit is checked at so many peaks, and in so many wide and random gaps between samples. If it is
+# so many times worse there than at its own samples, it is made again, a few times at most.
+_PEAKS, _BETWEEN, _SURPRISE, _MOST_FITS = 50, 80, 10.0, 3
 
 
 def calls_for_a_fit(prepared: Prepared, outcome: Outcome) -> bool:
@@ -155,7 +155,9 @@ class Fitting:
     def _fresh_frequencies(self, poles: Array) -> Array:
         """The basis may hold a resonance so sharp that no sample has felt it."""
         omega = self._samples.frequencies
-        between = self._generator.permutation((omega[1:] + omega[:-1]) / 2)[:_BETWEEN]
+        middles = (omega[1:] + omega[:-1]) / 2
+        widest = middles[np.argsort(omega[:-1] / omega[1:])[:_BETWEEN]]
+        between = np.r_[widest, self._generator.permutation(middles)[:_BETWEEN]]
         return np.r_[self._sharpest_peaks(poles), self._sharpest_peaks(self._known_poles), between]
 
     def _sharpest_peaks(self, poles: Array) -> Array:
