@@ -1,7 +1,7 @@
 """What all sparse solvers of one run share: what is asked of them, and what they found."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -49,27 +49,20 @@ class Strategy:
     unproved_definiteness: bool = False
     forecasts: dict[tuple[int, ...], Forecast] = field(default_factory=dict)
 
-    @contextmanager
-    def rough(self, error: float) -> Iterator[None]:
+    def rough(self, error: float) -> AbstractContextManager[None]:
         """Factors made in this block may leave such a relative error in their solutions."""
-        self.allowed_error = error
-        try:
-            yield
-        finally:
-            self.allowed_error = 0.0
+        return self._setting("allowed_error", error, 0.0)
+
+    def for_inertia(self) -> AbstractContextManager[None]:
+        return self._setting("only_inertia", True, False)
+
+    def for_samples(self) -> AbstractContextManager[None]:
+        return self._setting("sampling", True, False)
 
     @contextmanager
-    def for_inertia(self) -> Iterator[None]:
-        self.only_inertia = True
+    def _setting(self, name: str, during: float, after: float) -> Iterator[None]:
+        setattr(self, name, during)
         try:
             yield
         finally:
-            self.only_inertia = False
-
-    @contextmanager
-    def for_samples(self) -> Iterator[None]:
-        self.sampling = True
-        try:
-            yield
-        finally:
-            self.sampling = False
+            setattr(self, name, after)

@@ -85,18 +85,24 @@ class Fitting:
             self._refuse_growth(found.growing)
             poles = self._within_scope(found.poles)
             samples.add(np.r_[found.wanted, self._fresh_frequencies(poles)])
-            is_used = np.isin(samples.frequencies, used)
-            data = (
-                samples.frequencies,
-                samples.responses,
-                is_used,
-                self._floor() / (samples.peak or 1.0),
-            )
-            context = self._scope, self._prepared.algebraic, system.center
-            fitted = self._team.on_root(partial(fitted_to, poles, *data, *context))
+            fitted = self._team.on_root(partial(self._fit, poles, used))
             if fitted.measured <= _SURPRISE * fitted.misfit:
                 break
         return fitted._replace(rounding=fitted.rounding + self._data_rounding(poles))
+
+    def _fit(self, poles: Array, used: Array) -> Fitted:
+        """To the samples at the `used` frequencies. Not collective."""
+        samples = self._samples
+        return fitted_to(
+            poles,
+            samples.frequencies,
+            samples.responses,
+            used=np.isin(samples.frequencies, used),
+            accuracy=self._floor() / (samples.peak or 1.0),
+            scope=self._scope,
+            algebraic=self._prepared.algebraic,
+            point=self._system.center,
+        )
 
     def _find_poles(self) -> LocalPoles:
         """Sample until the poles of all windows are resolved."""
@@ -134,10 +140,10 @@ class Fitting:
 
     def _refuse_growth(self, guesses: Array) -> None:
         """Most poles right of the axis are accidents of a window, but one may be the system's."""
-        system, center = self._system, self._system.center
-        guesses = guesses[np.abs(guesses) < (self._scope.horizon or np.inf)]
         if self._prepared.structure.certificate is not None:
             return
+        system, center = self._system, self._system.center
+        guesses = guesses[np.abs(guesses) < (self._scope.horizon or np.inf)]
         for guess in guesses[np.argsort(guesses.real / np.abs(guesses))[:_PEAKS]]:
             pole = growing_pole_near(system, center, complex(guess), self._scope.horizon)
             if pole is not None and self._scope.keep_unstable:
