@@ -43,9 +43,8 @@ _SINGLE_OVERSHOOT = 10.0
 # Each comes with its importance.
 _WEIGHTINGS = {Quantity.GRAMIANS: {0.0: 1.0}, Quantity.TRANSFER: {-0.5: 1.0, -0.25: 1.0, 0.0: 1.0}}
 _BRIEF_WEIGHTINGS = {-0.5: 1.0, -0.25: 0.3, 0.0: 0.1}
-# The error that a snapshot's solves may leave, as a share of the basis's. A brief step keeps only
-# its largest directions, and bears the second.
-_ROUGHNESS, _BRIEF_ROUGHNESS = 1e-3, 1e-2
+# The error that a snapshot's solves may leave, as a share of the basis's.
+_ROUGHNESS = 1e-3
 # In the first step, the weight of the other parameters beside the centre.
 _CORNER_WEIGHT = 0.02
 # Inverse iteration for a kept pole: its steps, and its shift's distance over the pole and over the
@@ -70,8 +69,7 @@ class Snapshots:
         self._overshoot = 1.0 if parametric else _SINGLE_OVERSHOOT
         self._brief = parametric and quantity is Quantity.TRANSFER
         # A transfer function's error is quadratic in the basis's, so the solves may be rough.
-        roughness = _BRIEF_ROUGHNESS if self._brief else _ROUGHNESS
-        self._solve_error = roughness * tolerance**0.5 * (quantity is Quantity.TRANSFER)
+        self._solve_error = _ROUGHNESS * tolerance**0.5 * (quantity is Quantity.TRANSFER)
         self._power = quantity.residual_power
         self._weightings = _BRIEF_WEIGHTINGS if self._brief else _WEIGHTINGS[quantity]
         self._error_equation, self._poll, self._band = error_equation, poll, band
