@@ -1,6 +1,7 @@
 """Files that state no size. The one pass that learns it also keeps the rank's entries."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -18,6 +19,10 @@ from pbt_mpi.io.readers.stored import (
 from pbt_mpi.io.readers.triangle import sides_of, with_mirror_image
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+Header = TypeVar("Header")
+# Gives the entries of the wanted matrices with their names, and fills in the headers of all.
+Parser = Callable[[Collection[str | None], dict[str, Header]], Iterable[tuple[str, Entries]]]
 
 
 class EntryList:
@@ -106,6 +111,25 @@ class EntryList:
 
         capacity = self._count * (2 if mirror else 1)
         return StoredMatrix(shape, capacity, read, mirror, labels, triangles=self._triangles)
+
+
+class NamedLists(Generic[Header]):
+    """One pass over a file with several matrices, whose names are in capitals as Nastran's are."""
+
+    def __init__(self, parse: Parser[Header], wanted: Collection[str | None], share: Share) -> None:
+        self.headers: dict[str, Header] = {}
+        self._parse, self._share = parse, share
+        self._lists: dict[str, EntryList] = {}
+        for name, block in parse({name and name.upper() for name in wanted}, self.headers):
+            self.entries(name).add(block)
+
+    def entries(self, name: str) -> EntryList:
+        if name not in self._lists:
+            parse = self._parse  # A list that held `self` would keep the other lists alive.
+            self._lists[name] = EntryList(
+                self._share, lambda: (block for found, block in parse([name], {}) if found == name)
+            )
+        return self._lists[name]
 
 
 def _dealt(block: Entries, share: Share) -> Entries:

@@ -6,18 +6,18 @@ NAME GJ CJ blank, followed by G C real imaginary for each entry; G is a node and
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.errors import InputError
-from pbt_mpi.io.readers.entry_lists import EntryList
+from pbt_mpi.io.readers.entry_lists import EntryList, NamedLists
 from pbt_mpi.io.readers.labels import NODE_LIMIT, packed, unpacked
 from pbt_mpi.io.readers.nastran_cards import Cards, dmig_cards
-from pbt_mpi.io.readers.nastran_fields import Fields, is_blank, real_numbers, whole_numbers
-from pbt_mpi.io.readers.stored import COMPLEX, Entries, Scan, Share, StoredMatrix, choose
+from pbt_mpi.io.readers.nastran_fields import Fields, is_blank, only, real_numbers, whole_numbers
+from pbt_mpi.io.readers.stored import COMPLEX, NO_SHARE, Entries, Scan, Share, StoredMatrix, choose
 from pbt_mpi.io.readers.triangle import both_triangles
 from pbt_mpi.spelling import quoted
 
@@ -54,8 +54,7 @@ def _entries(cards: Cards, chosen: Array) -> Entries:
     values, imaginary = real_numbers(real), real_numbers(imaginary)
     _require(fields, lines, ~np.isnan(values + imaginary), "has a value that is not a number")
     _require(fields, lines, imaginary == 0, "gives a real matrix an imaginary part")
-    node, component = (field.compress(is_used, axis=1) for field in (node, component))
-    rows = _labels(fields, lines[is_used], node, component)
+    rows = _labels(fields, lines[is_used], only(node, is_used), only(component, is_used))
     return Entries(rows, columns[owners[is_used]], values[is_used])
 
 
@@ -87,10 +86,6 @@ def _blocks(
             raise InputError(
                 f"line {number}: the matrix {quoted(name)} has no header card, with 0 in field 3"
             )
-
-
-def _blocks_of(path: Path, name: str) -> Iterator[Entries]:
-    return (block for _, block in _blocks(path, [name], {}))
 
 
 def _with_numbered_columns(entries: EntryList, count: int) -> StoredMatrix:
@@ -128,23 +123,14 @@ def _matrix(header: list[str], entries: EntryList) -> StoredMatrix:
 
 
 def variables(path: Path) -> list[str]:
-    headers: dict[str, list[str]] = {}
-    list(_blocks(path, (), headers))
-    return list(headers)
+    return list(NamedLists(partial(_blocks, path), (), NO_SHARE).headers)
 
 
 def scan(path: Path, wanted: Collection[str | None], share: Share) -> Scan:
-    headers: dict[str, list[str]] = {}
-
-    @cache
-    def entries_of(name: str) -> EntryList:
-        return EntryList(share, partial(_blocks_of, path, name))
-
-    for name, block in _blocks(path, {name and name.upper() for name in wanted}, headers):
-        entries_of(name).add(block)
+    lists = NamedLists(partial(_blocks, path), wanted, share)
 
     def matrix(variable: str | None) -> StoredMatrix:
-        name = choose(variable and variable.upper(), list(headers))
-        return _matrix(headers[name], entries_of(name))
+        name = choose(variable and variable.upper(), list(lists.headers))
+        return _matrix(lists.headers[name], lists.entries(name))
 
     return matrix

@@ -100,7 +100,13 @@ class Fields:
 
 def _joined(characters: Array) -> bytes:
     """The fields, of which each ends a line."""
-    return np.vstack([characters, np.full_like(characters[:1], _END)]).T.tobytes()
+    # `copy` transposes several times faster than `tobytes` would.
+    return np.vstack([characters, np.full_like(characters[:1], _END)]).T.copy().tobytes()
+
+
+def only(characters: Array, chosen: Array) -> Array:
+    """The fields that the mask picks, which mostly are all."""
+    return characters if chosen.all() else characters.compress(chosen, axis=1)
 
 
 def is_blank(characters: Array) -> Array:
@@ -125,7 +131,7 @@ def whole_numbers(characters: Array) -> Array:
 def real_numbers(characters: Array) -> Array:
     """Also 1.5D3, and 1.5+3 without the letter. Blanks count as 0, and all else as NaN."""
     values, is_filled = np.zeros(characters.shape[1]), ~is_blank(characters)
-    text = _joined(characters.compress(is_filled, axis=1)).translate(_REAL_CHARACTERS)
+    text = _joined(only(characters, is_filled)).translate(_REAL_CHARACTERS)
     try:
         values[is_filled] = np.fromiter(map(float, text.splitlines()), float)
     except ValueError:

@@ -7,15 +7,24 @@ string starts with its words plus 1 and its first row, which small matrices pack
 
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from pbt_mpi.errors import InputError
-from pbt_mpi.io.readers.entry_lists import EntryList
+from pbt_mpi.io.readers.entry_lists import EntryList, NamedLists
 from pbt_mpi.io.readers.op4_records import BinaryRecords, Header, TextRecords, is_binary
-from pbt_mpi.io.readers.stored import COMPLEX, Entries, Scan, Share, StoredMatrix, choose, spread
+from pbt_mpi.io.readers.stored import (
+    COMPLEX,
+    NO_SHARE,
+    Entries,
+    Scan,
+    Share,
+    StoredMatrix,
+    choose,
+    spread,
+)
 from pbt_mpi.io.readers.text_lines import content_lines
 from pbt_mpi.io.readers.triangle import mirrored
 from pbt_mpi.io.text import read_start
@@ -77,41 +86,39 @@ def _batches(records: Records, header: Header) -> Iterator[list[tuple[int, int, 
 
 
 def _blocks(
-    path: Path, wanted: Collection[str | None], headers: list[Header]
-) -> Iterator[tuple[int, Entries]]:
-    """The entries of the `wanted` matrices, with their places in `headers`, which it fills."""
+    path: Path, wanted: Collection[str | None], headers: dict[str, Header]
+) -> Iterator[tuple[str, Entries]]:
+    """The entries of the `wanted` matrices. Fills `headers` with those of all matrices.
+
+    Names may repeat, so both go by the matrices' numbers, from "1" on.
+    """
     with ExitStack() as stack:
         records: Records = TextRecords(content_lines(path))
         if is_binary(read_start(path, 64)):
             records = BinaryRecords(stack.enter_context(path.open("rb")))
         while header := records.header():
-            headers.append(header)
-            names = (header.name, str(len(headers)), None if len(headers) == 1 else "")
-            is_wanted = header.type in _REAL_TYPES and any(name in wanted for name in names)
+            number = str(len(headers) + 1)
+            is_named = header.name in wanted or number in wanted or (None in wanted and not headers)
+            headers[number] = header
             for batch in _batches(records, header):
-                if is_wanted:
+                if is_named and header.type in _REAL_TYPES:
                     columns, first_rows, counts = np.array(batch).T
                     strings, places = spread(counts)
                     rows = first_rows[strings] + places
-                    yield len(headers) - 1, Entries(rows, columns[strings], records.values())
+                    yield number, Entries(rows, columns[strings], records.values())
 
 
-def _blocks_of(path: Path, place: int) -> Iterator[Entries]:
-    return (block for at, block in _blocks(path, [str(place + 1)], []) if at == place)
-
-
-def _place_of(variable: str | None, names: list[str]) -> int:
-    numbers = [str(number) for number in range(1, len(names) + 1)]
-    if variable in numbers:
-        return numbers.index(variable)
-    name = choose(variable, names)
-    namesakes = [number for number, other in zip(numbers, names, strict=True) if other == name]
+def _number_of(variable: str | None, headers: dict[str, Header]) -> str:
+    if variable is not None and variable in headers:
+        return variable
+    name = choose(variable, [header.name for header in headers.values()])
+    namesakes = [number for number, header in headers.items() if header.name == name]
     if len(namesakes) > 1:
         raise InputError(
             f"its matrices {listed(namesakes)} are all called {name}; "
             f'name one by its number, as in "file:{namesakes[-1]}"'
         )
-    return names.index(name)
+    return namesakes[0]
 
 
 def _matrix(header: Header, entries: EntryList) -> StoredMatrix:
@@ -129,23 +136,15 @@ def _matrix(header: Header, entries: EntryList) -> StoredMatrix:
 
 
 def variables(path: Path) -> list[str]:
-    headers: list[Header] = []
-    list(_blocks(path, (), headers))
-    return [header.name for header in headers]
+    headers = NamedLists(partial(_blocks, path), (), NO_SHARE).headers
+    return [header.name for header in headers.values()]
 
 
 def scan(path: Path, wanted: Collection[str | None], share: Share) -> Scan:
-    headers: list[Header] = []
-
-    @cache
-    def entries_of(place: int) -> EntryList:
-        return EntryList(share, partial(_blocks_of, path, place))
-
-    for place, block in _blocks(path, {name and name.upper() for name in wanted}, headers):
-        entries_of(place).add(block)
+    lists = NamedLists(partial(_blocks, path), wanted, share)
 
     def matrix(variable: str | None) -> StoredMatrix:
-        place = _place_of(variable and variable.upper(), [header.name for header in headers])
-        return _matrix(headers[place], entries_of(place))
+        number = _number_of(variable and variable.upper(), lists.headers)
+        return _matrix(lists.headers[number], lists.entries(number))
 
     return matrix
