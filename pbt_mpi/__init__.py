@@ -44,7 +44,9 @@ _HOMES = {
     "problem.file": ("load_problem",),
     "models.parametric": ("ParametricModel", "load_model"),
     "models.reduced": ("ReducedModel", "load_reduced"),
-    "steps.online": ("example", "info", "online"),
+    "steps.example": ("example",),
+    "steps.info": ("info",),
+    "steps.online": ("online",),
     "steps.planning": ("plan",),
     "problem": ("Problem",),
     "server": ("serve",),
@@ -61,8 +63,10 @@ if TYPE_CHECKING:
     from pbt_mpi.problem.file import load_problem
     from pbt_mpi.server import serve
     from pbt_mpi.steps.compacting import compact
+    from pbt_mpi.steps.example import example
     from pbt_mpi.steps.full_system import check, offline, reduce
-    from pbt_mpi.steps.online import example, info, online
+    from pbt_mpi.steps.info import info
+    from pbt_mpi.steps.online import online
     from pbt_mpi.steps.planning import plan
 else:
 

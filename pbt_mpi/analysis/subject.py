@@ -8,17 +8,18 @@ from typing import Any
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.errors import InputError
-from pbt_mpi.io import compact_file, hdf5
+from pbt_mpi.io import PathLike, hdf5
 from pbt_mpi.io.checkpoints import MODEL_FORMAT, BasisForm, needs_projectors
 from pbt_mpi.lti.band import Band
-from pbt_mpi.models.compact import CompactModel, load_compact
-from pbt_mpi.models.parametric import ParametricModel, load_model
-from pbt_mpi.models.reduced import ReducedModel, load_reduced
+from pbt_mpi.models.compact import CompactModel
+from pbt_mpi.models.loading import AnyModel, load_any
+from pbt_mpi.models.parametric import ParametricModel
+from pbt_mpi.models.reduced import ReducedModel
 from pbt_mpi.options import check_offline_options
 from pbt_mpi.problem import Problem
 from pbt_mpi.systems.preparation.prepared import Prepared
 
-Model = str | os.PathLike[str] | ParametricModel | CompactModel | ReducedModel
+Model = PathLike | AnyModel
 
 
 @dataclass(frozen=True)
@@ -64,17 +65,13 @@ def load_subject(
     restart: dict[str, Any] = {"whole_pencil": True, "form": BasisForm.CURRENT}
     if isinstance(model, str | os.PathLike):
         path, label = Path(model), str(model)
-        if compact_file.holds_compact_model(path):
-            model = load_compact(path)
-        elif hdf5.holds_parametric_model(path):
-            model = load_model(path)
+        model = load_any(path)
+        if isinstance(model, ParametricModel):
             with hdf5.open_file(path, *MODEL_FORMAT) as file:
                 restart = hdf5.read_json(file, "restart")
                 fingerprint = restart["fingerprint"]
                 options = check_offline_options(restart["options"], label)
-        else:
-            model = load_reduced(path)
-    if not isinstance(model, ParametricModel | CompactModel | ReducedModel):
+    if not isinstance(model, AnyModel):
         raise InputError("the model must be a file, or a parametric, compact or reduced model")
     names = model.parameter_names if isinstance(model, ReducedModel) else model.domain.names
     if names != problem.domain.names:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import pbt_mpi
-from pbt_mpi.cli import process, summaries
-from pbt_mpi.cli.activity import Activity
+from pbt_mpi.cli import process, progress, summaries
 from pbt_mpi.cli.console import Console
+from pbt_mpi.cli.progress import Activity
 from pbt_mpi.linalg.communicator import Communicator
 
 Keywords = dict[str, Any]
@@ -52,7 +52,7 @@ def _offline(keywords: Keywords, comm: Any, console: Console) -> None:
 
 def _online(keywords: Keywords, comm: Any, console: Console) -> None:
     result = pbt_mpi.online(
-        **keywords, progress=lambda state: console.progress(summaries.rows_done(state)), comm=comm
+        **keywords, progress=lambda state: console.progress(progress.rows_done(state)), comm=comm
     )
     if isinstance(result, dict):
         console.result(result, summaries.sweep)
@@ -84,7 +84,7 @@ def _info(keywords: Keywords, comm: Any, console: Console) -> None:
 
 
 def _steps_on(console: Console) -> Callable[[dict[str, Any]], None]:
-    return lambda state: console.progress(summaries.step(state))
+    return lambda state: console.progress(progress.step(state))
 
 
 _COMMANDS = {

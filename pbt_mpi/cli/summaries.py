@@ -1,31 +1,14 @@
-"""Results and progress as text. Only a certified figure is called a bound."""
+"""Each command's result as text. Only a certified figure is called a bound."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
-Values = Mapping[str, Any]
-
-_LISTED = 8
-
-
-def step(state: Values) -> str:
-    """One whole line a step, without cursor movements, which would litter a batch log."""
-    line = (
-        f"step {state['step']:3d}  {state['stage']:10}  basis {state['basis_size']:4d}  "
-        f"estimate {state['estimate']:8.2e}  factorisations {state['factorizations']:3d}  "
-        f"{clock(state['seconds']):>8}"
-    )
-    return f"{line}  at {state['mu']}" if "=" in state["mu"] else line
-
-
-def rows_done(state: Values) -> str:
-    return f"{state['done']} of {state['rows']} rows  {clock(state['seconds'])}"
+from pbt_mpi.cli.layout import LISTED, Values, as_text, clock, counted, table
 
 
 def reduced(values: Values) -> str:
     details = values["details"]
-    return _table(
+    return table(
         {
             **_place_and_order(values),
             "inputs, outputs": f"{values['inputs']}, {values['outputs']}",
@@ -57,14 +40,14 @@ def verification(values: Values) -> str:
     }
     if "end_time" in values:
         rows["time response"] = (
-            f"to {values['end_time']:g} s, in {_counted(values['time_steps'], 'step')}; halving "
+            f"to {values['end_time']:g} s, in {counted(values['time_steps'], 'step')}; halving "
             f"them changed it by {values['time_step_error']:.2g}"
         )
         rows["output error"] = (
             f"{values['output_error']:.3g}, for outputs up to {values['largest_output']:.3g}"
         )
     files = f"{values['output']}: {', '.join(values['files'])}"
-    return _table(rows | {"notes": values["notes"], "written to": files})
+    return table(rows | {"notes": values["notes"], "written to": files})
 
 
 def examination(values: Values) -> str:
@@ -73,7 +56,7 @@ def examination(values: Values) -> str:
     polynomial = f"of degree {degree}, method {values['algebraic']}"
     polynomial = {-1: "none (strictly proper)", None: "in the projection"}.get(degree, polynomial)
     memory = ", ".join(f"{size} for {name.replace('_', ' ')}" for name, size in parts)
-    return _table(
+    return table(
         {
             "structure": values["structure"],
             "states": values["states"],
@@ -98,7 +81,7 @@ def examination(values: Values) -> str:
 
 def sweep(values: Values) -> str:
     low, high = values["orders"]
-    return _table(
+    return table(
         {
             "reduced models": values["rows"],
             "order": low if low == high else f"{low} to {high}",
@@ -114,7 +97,7 @@ def sweep(values: Values) -> str:
 
 def model(values: Values) -> str:
     seconds = values["timings"].get("total")
-    return _table(
+    return table(
         {
             "structure": values["structure"],
             "states": values["states"],
@@ -122,8 +105,8 @@ def model(values: Values) -> str:
             "parameters": values["parameters"],
             "basis size": values["basis_size"],
             "greedy": _work(values) + (f", {clock(seconds)}" if seconds else ""),
-            "estimator": f"{values['estimator']}, at worst {_text(values['estimate'])} "
-            f"for a tolerance of {_text(values['tolerance'])}",
+            "estimator": f"{values['estimator']}, at worst {as_text(values['estimate'])} "
+            f"for a tolerance of {as_text(values['tolerance'])}",
             "samples": _samples(values),
             "online errors": "certified bounds"
             if values["certified"]
@@ -138,14 +121,14 @@ def model(values: Values) -> str:
 
 
 def compact(values: Values) -> str:
-    return _table(
+    return table(
         {
             "order": f"{values['order']}, from a basis of {values['basis_size']}",
             "inputs, outputs": f"{values['inputs']}, {values['outputs']}",
             "parameters": values["parameters"],
             **_error("largest relative error", values["largest_error"], values),
             "parameters tried": f"{values['test_points']}, "
-            f"for a tolerance of {_text(values['tolerance'])}",
+            f"for a tolerance of {as_text(values['tolerance'])}",
             **_scope(values["band"], {}),
             "written to": values.get("output"),
         }
@@ -153,7 +136,7 @@ def compact(values: Values) -> str:
 
 
 def checkpoint(values: Values) -> str:
-    return _table(
+    return table(
         {
             "kind": values["kind"],
             "greedy": _work(values),
@@ -164,7 +147,7 @@ def checkpoint(values: Values) -> str:
 
 
 def problem(values: Values) -> str:
-    return _table(
+    return table(
         {
             "kind": values["kind"],
             "matrices": values["matrices"],
@@ -180,18 +163,18 @@ def problem(values: Values) -> str:
 def plan(values: Values) -> str:
     rows, error = values["rows"], values.get("entry_error")
     listing = "\n".join(", ".join(f"{key}={x}" for key, x in row.items()) for row in rows)
-    return _table(
+    return table(
         {
             "samples so far": values["samples"],
             "entries off by": None if error is None else f"{error:.1e}, relative, estimated",
-            "to export": _counted(len(rows), "sample") + f"\n{listing}" * ("output" not in values),
+            "to export": counted(len(rows), "sample") + f"\n{listing}" * ("output" not in values),
             "written to": values.get("output"),
         }
     )
 
 
 def example(values: Values) -> str:
-    return _table({"example": values["example"], "problem": values["problem"]})
+    return table({"example": values["example"], "problem": values["problem"]})
 
 
 def _place_and_order(values: Values) -> dict[str, str]:
@@ -211,15 +194,15 @@ def _poles(poles: Values) -> str:
             poles["real"], poles["imag"], poles["hertz"], poles["damping_ratio"], strict=True
         )
     ]
-    more = [f"and {len(lines) - _LISTED} more, which --json lists"] * (len(lines) > _LISTED)
-    return "\n".join(lines[:_LISTED] + more)
+    more = [f"and {len(lines) - LISTED} more, which --json lists"] * (len(lines) > LISTED)
+    return "\n".join(lines[:LISTED] + more)
 
 
 def _by_order(values: Values) -> dict[str, str]:
     """Some orders up to the model's own, evenly spread."""
     figures = enumerate(values["details"].get("error_bounds", [])[: values["order"] + 1])
     known = [(k, size) for k, size in figures if k and size is not None and size < math.inf]
-    shown = known[:: -math.ceil(len(known) / _LISTED) or 1][::-1]
+    shown = known[:: -math.ceil(len(known) / LISTED) or 1][::-1]
     return {f"{_figure(values)} by order": ", ".join(f"{k}: {size:.2g}" for k, size in shown)}
 
 
@@ -228,12 +211,8 @@ def _figure(values: Values) -> str:
 
 
 def _work(values: Values) -> str:
-    steps = _counted(values["steps"], "step")
-    return f"{steps}, {_counted(values['factorizations'], 'factorisation')}"
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+    steps = counted(values["steps"], "step")
+    return f"{steps}, {counted(values['factorizations'], 'factorisation')}"
 
 
 def _aside(name: str, value: Any) -> str:
@@ -243,7 +222,7 @@ def _aside(name: str, value: Any) -> str:
 def _flags(options: Values) -> str:
     """As they would be typed."""
     return " ".join(
-        f"--{name.replace('_', '-')} {_text(value).replace(', ', ',')}"
+        f"--{name.replace('_', '-')} {as_text(value).replace(', ', ',')}"
         for name, value in options.items()
         if value is not None
     )
@@ -254,11 +233,11 @@ def _scope(band: list[float] | None, details: Values) -> dict[str, str]:
     rows, limits = {}, []
     if "kept_poles" in details:
         poles = [f"{x:.4g}" + f" ± {y:.4g}i" * (y > 0) for x, y in details["kept_poles"] if y >= 0]
-        rows["kept poles"] = _text(poles) or "none"
+        rows["kept poles"] = as_text(poles) or "none"
     if band:
         limits.append(f"only in the band {band[0]:g} <= ω <= {band[1]:g} rad/s")
     if "axis_clearance" in details:
-        places = _text(details["axis_frequencies"])
+        places = as_text(details["axis_frequencies"])
         limits.append(f"only {details['axis_clearance']:.2g} rad/s or more away from ω = {places}")
     if limits or details.get("kept_poles"):
         rows["figure holds"] = ", and ".join(limits) or "at every frequency, on the imaginary axis"
@@ -268,7 +247,7 @@ def _scope(band: list[float] | None, details: Values) -> dict[str, str]:
 def _samples(values: Values) -> str | None:
     if "samples" not in values:
         return None
-    terms = (f"{_counted(count, 'term')} of {X}" for X, count in values["sampled_terms"].items())
+    terms = (f"{counted(count, 'term')} of {X}" for X, count in values["sampled_terms"].items())
     text = f"{values['samples']}, as {', '.join(terms)}"
     error = values.get("interpolation_error")
     return text if error is None else f"{text}; their relative error is estimated at {error:.2g}"
@@ -307,7 +286,7 @@ def _measured(values: Values, kind: str = "") -> str | None:
     if "measured_error" not in values:
         return None
     error, samples = values["measured_error"], values["measured_samples"]
-    return f"{error:.2g} before truncation{kind}, in {_counted(samples, 'full solve')}"
+    return f"{error:.2g} before truncation{kind}, in {counted(samples, 'full solve')}"
 
 
 def _error(name: str, figure: float | None, values: Values) -> dict[str, str]:
@@ -317,31 +296,3 @@ def _error(name: str, figure: float | None, values: Values) -> dict[str, str]:
     if values["certified"]:
         return {f"{name} bound": f"{size} ({norm}, certified)"}
     return {f"{name} estimate": f"{size} ({norm}, not certified: {values['reason']})"}
-
-
-def _table(rows: Values) -> str:
-    texts = {name: _text(value) for name, value in rows.items() if value is not None}
-    width = max(len(name) for name, text in texts.items() if text)
-    lines = (f"{name:{width}}  {text}" for name, text in texts.items() if text)
-    return "\n".join(line.replace("\n", "\n" + " " * (width + 2)) for line in lines)
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, float):
-        return f"{value:.3g}"
-    if isinstance(value, list):
-        separator = "; " if any(" " in str(item) for item in value) else ", "
-        more = [f"... ({len(value)} in all)"] if len(value) > _LISTED else []
-        return separator.join([*map(_text, value[:_LISTED]), *more])
-    if isinstance(value, dict):
-        return "{name} in [{low:g}, {high:g}]".format(**value)
-    return str(value)
-
-
-def clock(seconds: float) -> str:
-    if seconds < 100:
-        return f"{seconds:.1f} s"
-    minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes // 60}:{minutes % 60:02d}:{rest:02d}"

@@ -51,7 +51,7 @@ def holds_compact_model(path: Path) -> bool:
     if start.startswith(b"MATLAB"):
         with hdf5.reporting_damage(path, *mat_file.FAILURES):
             return "".join(mat_file.read_variables(path).get("kind", "")) == KIND
-    return start.startswith(b"\x89HDF") and hdf5.file_kind(path) == KIND
+    return start.startswith(hdf5.MARK) and hdf5.file_kind(path) == KIND
 
 
 def read(path: Path) -> Content:

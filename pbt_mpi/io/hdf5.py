@@ -17,6 +17,7 @@ from pbt_mpi.io.output import atomic_path
 from pbt_mpi.io.text import read_start
 from pbt_mpi.jsonable import jsonable
 
+MARK = b"\x89HDF"
 KINDS = ("reduced model", "model", "checkpoint", "compact model")
 
 # What the libraries, and code that trusts a file's structure, raise on damaged content.
@@ -94,11 +95,6 @@ def signature(path: Path) -> bytes:
         raise InputError(f"{path}: {error}") from None
 
 
-def holds_parametric_model(path: Path) -> bool:
-    """Reduced models come in several formats, so any other file is taken for one of them."""
-    return signature(path).startswith(b"\x89HDF") and file_kind(path) != "reduced model"
-
-
 @contextmanager
 def reporting_damage(path: Path, *also: type[Exception]) -> Iterator[None]:
     """Turn the errors that damaged content causes into an InputError that names the file."""
@@ -152,7 +148,7 @@ def write_json(group: h5py.Group, name: str, value: Any) -> None:
 @contextmanager
 def _open(path: Path) -> Iterator[h5py.File]:
     start = signature(path)
-    if not start.startswith(b"\x89HDF"):
+    if not start.startswith(MARK):
         known = (what for mark, what in _FOREIGN_SIGNATURES.items() if start.startswith(mark))
         what = next(known, "not in HDF5 format" if start else "empty")
         raise InputError(f"{path} is not a pbt-mpi HDF5 file: it is {what}")

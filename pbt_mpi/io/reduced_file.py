@@ -36,6 +36,12 @@ _MTX_BANNER = (
 Fields = Mapping[str, Any]
 
 
+def second_order_shapes(positions: int, inputs: int, outputs: int) -> dict[str, tuple[int, int]]:
+    square, output = (positions, positions), (outputs, positions)
+    shapes = square, square, square, (positions, inputs), output, output
+    return dict(zip(_SECOND_ORDER_NAMES, shapes, strict=True))
+
+
 def require_room_for_states(ending: str, states: bool) -> None:
     if states and ending.lower() == ".mtx":
         raise InputError("a .mtx file is one matrix, without room for --states: use h5, mat or npz")
@@ -228,7 +234,6 @@ def _decode_mtx(path: Path) -> Fields:
     vectors = {name: np.array(fields[name], dtype=float) for name in ("hsv", "mu")}
     if SECOND_ORDER in fields:
         # JSON loses the shape of a matrix without entries.
-        k = len(fields[SECOND_ORDER]["M"])
-        shapes = zip(_SECOND_ORDER_NAMES, [(k, k)] * 3 + [(k, m)] + [(p, k)] * 2, strict=True)
+        shapes = second_order_shapes(len(fields[SECOND_ORDER]["M"]), m, p).items()
         fields[SECOND_ORDER] = {X: np.reshape(fields[SECOND_ORDER][X], size) for X, size in shapes}
     return fields | vectors | {"E": E, "A": A, "B": B, "C": C, "D": D}

@@ -1,7 +1,6 @@
 """One small model for the whole parameter domain, with exact derivatives."""
 
 import os
-from operator import le
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pbt_mpi.arrays import Array
-from pbt_mpi.errors import InputError, NumericalError
+from pbt_mpi.errors import NumericalError
 from pbt_mpi.io import compact_file
 from pbt_mpi.io.hdf5 import reporting_damage
 from pbt_mpi.jsonable import jsonable
-from pbt_mpi.lti.affine_system import H2, AffineSystem
+from pbt_mpi.lti.affine_system import AffineSystem
 from pbt_mpi.lti.balancing import Truncation
-from pbt_mpi.lti.response import complex_points
-from pbt_mpi.lti.rosenbrock import Rosenbrock, Solution
+from pbt_mpi.lti.h2 import require_strictly_proper
 from pbt_mpi.lti.singular import top_frequency
 from pbt_mpi.models import exports
 from pbt_mpi.models.compaction import Trial
 from pbt_mpi.models.contents import ModelContents
+from pbt_mpi.models.evaluation import Evaluation
 from pbt_mpi.models.reduced import ReducedModel
 from pbt_mpi.models.reduction import reduce_projected, refuse_compact_states
 from pbt_mpi.models.simulation import Simulation
@@ -48,16 +47,7 @@ class CompactModel:
         self, system: AffineSystem, facts: dict[str, Any], reference: ModelContents
     ) -> None:
         self._system, self._facts, self._reference = system, facts, reference
-        self._matrix = Rosenbrock(system.E, system.A, system.B, system.C, system.markov)
-        varying = self._matrix.coefficients[self._matrix.constant_terms :]
-        self._varying = [as_expression(coefficient, self.domain) for coefficient in varying]
-        self._lows = [parameter.low for parameter in self.domain.parameters]
-        self._highs = [parameter.high for parameter in self.domain.parameters]
-        self._ports = system.markov[0].first.shape
-        # An optimiser asks for the value and then for the gradient at the same place.
-        self._last_parameter: tuple[Any, Array, Array] = None, np.zeros(0), np.zeros(0)
-        self._last_solution: tuple[Array, complex, Solution] | None = None
-        self._last_h2: tuple[Array, H2] | None = None
+        self._evaluation = Evaluation(system, self.domain)
 
     def __repr__(self) -> str:
         names = list(self.domain.names)
@@ -107,12 +97,7 @@ class CompactModel:
             >>> small.transfer_function(3, 0).real.round(6)
             array([[0.5]])
         """
-        weights = self._at(mu)[1]
-        if isinstance(s, complex | float):
-            return self._solve(weights, s).value.copy()
-        points = complex_points(s)
-        values = [self._solve(weights, point).value for point in points.flat]
-        return np.array(values, complex).reshape(points.shape + self._ports)
+        return self._evaluation.value(mu, s)
 
     def gradient(self, mu: Any, s: ArrayLike) -> Array:
         """The exact derivatives of H(mu, s) in the parameters.
@@ -132,15 +117,7 @@ class CompactModel:
             >>> small.gradient(2, 0).real.round(6)
             array([[[-0.375]]])
         """
-        point, weights = self._at(mu)
-        slopes = np.array([f.gradient(point) for f in self._varying])
-        slopes = slopes.reshape(len(self._varying), len(point)).T
-        if isinstance(s, complex | float):
-            return self._matrix.derivatives(self._solve(weights, s), slopes)
-        points = complex_points(s)
-        found = [self._matrix.derivatives(self._solve(weights, x), slopes) for x in points.flat]
-        stacked = np.array(found, complex).reshape(points.shape + point.shape + self._ports)
-        return np.moveaxis(stacked, points.ndim, 0)
+        return self._evaluation.gradient(mu, s)
 
     def h2_norm(self, mu: Any, *, strictly_proper_part: bool = False) -> float:
         """The H2 norm of H.
@@ -160,7 +137,8 @@ class CompactModel:
             >>> round(12 * small.h2_norm(2) ** 2, 6)
             8.5
         """
-        return self._h2(mu, strictly_proper_part).norm
+        self._require_h2_norm(mu, strictly_proper_part)
+        return self._evaluation.h2(mu).norm
 
     def h2_gradient(self, mu: Any, *, strictly_proper_part: bool = False) -> Array:
         """The exact derivatives of `h2_norm` in the parameters.
@@ -180,12 +158,8 @@ class CompactModel:
             >>> (small.h2_gradient(2) / small.h2_norm(2)).round(6)
             array([-0.25])
         """
-        point = self._at(mu)[0]
-        total = np.zeros(len(point))
-        for form in self._h2(mu, strictly_proper_part).slopes:
-            for coefficient, slope in form.items():
-                total += slope * as_expression(coefficient, self.domain).gradient(point)
-        return total
+        self._require_h2_norm(mu, strictly_proper_part)
+        return self._evaluation.h2_gradient(mu)
 
     def error_bound(self, mu: Any) -> float:
         """The error figure at one parameter. It costs about one online reduction.
@@ -206,7 +180,7 @@ class CompactModel:
             >>> bool(small.error_bound(2) < 1e-6)
             True
         """
-        trial = Trial(self._reference, Point(self.domain, self._at(mu)[0]))
+        trial = Trial(self._reference, self._evaluation.point(mu))
         if self.certified and trial.unproved:
             raise NumericalError(f"there is no bound here: {trial.unproved.reason}")
         return trial.error(self._system)
@@ -273,7 +247,7 @@ class CompactModel:
             >>> small.summary()["order"]
             2
         """
-        outputs, inputs = self._ports
+        outputs, inputs = self._evaluation.ports
         facts = {"order": self.order, "inputs": inputs, "outputs": outputs}
         summary: dict[str, Any] = jsonable(
             facts
@@ -320,45 +294,15 @@ class CompactModel:
         """
         return exports.to_parametric_pymor(self._system, self.domain)
 
-    def _at(self, mu: Any) -> tuple[Array, Array]:
-        """The checked parameter, and the weights of the terms."""
-        key, last = mu.tolist() if isinstance(mu, np.ndarray) else mu, self._last_parameter
-        # Plain numbers are quick to compare and to check. Any other form takes the long way.
-        plain = type(key) in (list, tuple) and {*map(type, key)} == {float}
-        if not (plain and last[0] == list(key)):
-            inside = plain and len(key) == len(self._lows)
-            inside = inside and all(map(le, self._lows, key)) and all(map(le, key, self._highs))
-            inside = inside and self.domain.is_sampled_around(np.array(key))
-            point = np.array(key) if inside else self.domain.point(mu)
-            weights = np.array(
-                [1.0] * self._matrix.constant_terms + [f(point) for f in self._varying]
-            )
-            last = self._last_parameter = list(key) if plain else None, point, weights
-        return last[1], last[2]
-
-    def _solve(self, weights: Array, s: complex) -> Solution:
-        last = self._last_solution
-        if last is None or last[0] is not weights or last[1] != s:
-            if not abs(s) < np.inf:
-                raise InputError("s must be finite")
-            last = self._last_solution = weights, s, self._matrix.solve(weights, complex(s))
-        return last[2]
-
-    def _h2(self, mu: Any, strictly_proper_part: bool) -> H2:
-        point, last = Point(self.domain, self._at(mu)[0]), self._last_h2
+    def _require_h2_norm(self, mu: Any, strictly_proper_part: bool) -> None:
+        point = self._evaluation.point(mu)
         if self._reference.projection.scope.cutoff:
             raise NumericalError(
                 "this model's E may be singular, so it gives no H2 norm and no gradient of one; "
                 "reduce(mu).h2_norm(strictly_proper_part=True) gives the norm at one parameter"
             )
-        if not strictly_proper_part and any(M.at(point).any() for M in self._system.markov):
-            raise NumericalError(
-                "the H2 norm is infinite, because H(s) does not vanish at high frequency; "
-                "strictly_proper_part=True leaves the polynomial part out"
-            )
-        if last is None or last[0] is not point.mu:
-            last = self._last_h2 = point.mu, H2.of(self._system, point)
-        return last[1]
+        if not strictly_proper_part:
+            require_strictly_proper(M.at(point) for M in self._system.markov)
 
 
 def load_compact(path: str | os.PathLike[str]) -> CompactModel:

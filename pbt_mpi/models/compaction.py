@@ -82,11 +82,11 @@ def compact_system(model: ModelContents, tolerance: float) -> tuple[AffineSystem
             break
         known += failed
     unproved = next((trial.unproved for trial in known if trial.unproved), None)
-    facts = {"tolerance": tolerance, "largest_error": max(errors), "test_points": len(known)}
-    doubts = [{"warnings": trial.warnings} for trial in known if trial.warnings]
-    return system, facts | (doubts[0] if doubts else {}) | {
-        "reason": unproved.reason if unproved else ""
-    }
+    facts: dict[str, Any] = {"tolerance": tolerance, "largest_error": max(errors)}
+    facts["test_points"] = len(known)
+    if warnings := next((trial.warnings for trial in known if trial.warnings), None):
+        facts["warnings"] = warnings
+    return system, facts | {"reason": unproved.reason if unproved else ""}
 
 
 def _whole_system(model: ModelContents) -> AffineSystem:

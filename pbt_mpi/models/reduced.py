@@ -6,19 +6,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
-from pbt_mpi.arrays import Array, state_scales
+from pbt_mpi.arrays import Array
 from pbt_mpi.errors import InputError, NumericalError
 from pbt_mpi.io import reduced_file
 from pbt_mpi.jsonable import jsonable
+from pbt_mpi.lti import h2
 from pbt_mpi.lti.one_sided.form import SecondOrderMatrices
 from pbt_mpi.lti.response import complex_points, strictly_proper_response
 from pbt_mpi.models import exports
 from pbt_mpi.models.poles import Poles
+from pbt_mpi.models.reduced_checks import checked_fields
 from pbt_mpi.models.simulation import Simulation, simulate
-from pbt_mpi.options import check_offline_options
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,52 +87,8 @@ class ReducedModel:
     mechanical: SecondOrderMatrices | None = None
 
     def __post_init__(self) -> None:
-        plain = {"parameter_names": tuple, "order": int, "error_bound": float, "certified": bool}
-        for name, convert in plain.items():
-            object.__setattr__(self, name, convert(getattr(self, name)))
-        for name in (*reduced_file.ARRAYS, *(() if self.V is None else reduced_file.STATES)):
-            object.__setattr__(self, name, _real(name, getattr(self, name)))
-        if self.mechanical is not None:
-            given = SecondOrderMatrices(*self.mechanical)._asdict().items()
-            checked = (_real(f"second-order {name}", values) for name, values in given)
-            object.__setattr__(self, "mechanical", SecondOrderMatrices(*checked))
-        if self.band is not None:
-            object.__setattr__(
-                self,
-                "band",
-                check_offline_options({"band": self.band}, "the reduced model")["band"],
-            )
-        if not self.error_bound >= 0:
-            raise NumericalError(f"the reduced model's error_bound is {self.error_bound}")
-        self._check_structure()
-
-    def _check_structure(self) -> None:
-        if self.B.ndim != 2 or self.C.ndim != 2:
-            raise InputError("the reduced model's B and C must be matrices")
-        (n, m), p, r = self.B.shape, len(self.C), self.order
-        shapes = {"E": (n, n), "A": (n, n), "C": (p, n), "D": (p, m), "hsv": (self.hsv.size,)}
-        if self.V is not None and self.F is not None:
-            rows, terms = self.V.shape[:1], max(np.atleast_2d(self.F).shape[1] // m, 1)
-            shapes |= {"V": (*rows, n), "W": (*rows, n), "F": (*rows, terms * m)}
-            shapes |= {name: rows for name in reduced_file.LABELS if self.nodes is not None}
-        for name, shape in (shapes | {"mu": (len(self.parameter_names),)}).items():
-            if (found := np.shape(getattr(self, name))) != shape:
-                raise InputError(f"the reduced model's {name} has shape {found}, not {shape}")
-        if self.mechanical is not None:
-            k = len(np.atleast_2d(self.mechanical.M))
-            if [X.shape for X in self.mechanical] != [(k, k)] * 3 + [(k, m)] + [(p, k)] * 2:
-                raise InputError("the shapes of the reduced model's second-order matrices differ")
-        if not 0 <= r <= n:
-            raise InputError(f"the reduced model's order is {r}, but it has {n} states")
-        E, A = np.eye(n), np.eye(n)
-        A[:r, :r] = self.A[:r, :r]
-        if r < n:
-            E[r:, r:] = np.triu(self.E[r:, r:], 1)
-        if (self.E != E).any() or (self.A != A).any():
-            raise InputError(
-                "the reduced model must have E = diag(I, N) and A = diag(A_r, I), "
-                f"with I of size {r} in E and N strictly upper triangular"
-            )
+        for name, value in checked_fields(vars(self)).items():
+            object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
         return (
@@ -284,20 +240,9 @@ class ReducedModel:
             >>> round(12 * rom.h2_norm() ** 2, 6)
             17.0
         """
-        if not strictly_proper_part and any(M.any() for M in self.markov_parameters()):
-            raise NumericalError(
-                "the H2 norm is infinite, because H(s) does not vanish at high frequency; "
-                "h2_norm(strictly_proper_part=True) leaves the polynomial part out"
-            )
-        if self.order == 0:
-            return 0.0
-        A, B, C = self.differential_part()
-        scale = state_scales(A, B, C)
-        A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
-        if scipy.linalg.eigvals(A).real.max() >= 0:
-            raise NumericalError("the H2 norm is infinite, because the reduced model is unstable")
-        gramian = scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T)
-        return float(np.sqrt(max(np.sum(C @ gramian * C), 0.0)))
+        if not strictly_proper_part:
+            h2.require_strictly_proper(self.markov_parameters())
+        return h2.h2_norm(*self.differential_part())
 
     def simulate(self, times: ArrayLike, u: Any = 0.0, initial: Any = None) -> Simulation:
         """The response in time, which is exact if the input is linear between the given times.
@@ -367,18 +312,12 @@ class ReducedModel:
             >>> pbt_mpi.load_reduced("rom.mat").order
             2
         """
-        arrays = {"E": self.E, "A": self.A, "B": self.B, "C": self.C, "D": self.D}
-        arrays |= {"hsv": self.hsv, "mu": self.mu}
-        facts = {"parameter_names": self.parameter_names, "order": self.order}
-        facts |= {"error_bound": self.error_bound, "certified": self.certified}
-        notes = {"reason": self.reason, "details": self.details}
-        optional: dict[str, Any] = {} if self.band is None else {"band": np.array(self.band)}
-        for name in (*reduced_file.STATES, *reduced_file.LABELS):
-            if (values := getattr(self, name)) is not None:
-                optional[name] = values
-        if self.mechanical is not None:
-            optional[reduced_file.SECOND_ORDER] = self.mechanical._asdict()
-        reduced_file.write_fields(Path(path), {**arrays, **facts, **notes, **optional})
+        fields = {name: value for name, value in vars(self).items() if value is not None}
+        if self.band is not None:
+            fields["band"] = np.array(self.band)
+        if mechanical := fields.pop("mechanical", None):
+            fields[reduced_file.SECOND_ORDER] = mechanical._asdict()
+        reduced_file.write_fields(Path(path), fields)
 
     def to_control(self) -> Any:
         """The model in python-control.
@@ -429,15 +368,6 @@ class ReducedModel:
             (2, 2)
         """
         return exports.to_scipy(self.differential_part(), self.markov_parameters())
-
-
-def _real(name: str, given: Any) -> Array:
-    values = np.asarray(given)
-    if values.dtype.kind not in "biuf":
-        raise InputError(f"the reduced model's {name} does not hold real numbers")
-    if not np.isfinite(values).all():
-        raise NumericalError(f"the reduced model's {name} holds NaN or infinity")
-    return values.astype(float, order="C")
 
 
 def load_reduced(path: str | os.PathLike[str]) -> ReducedModel:

@@ -1,4 +1,4 @@
-"""The steps that need neither MPI nor PETSc."""
+"""The step `online`, which needs neither MPI nor PETSc."""
 
 import os
 from collections.abc import Callable
@@ -7,97 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from pbt_mpi.errors import InputError
-from pbt_mpi.io import PathLike, compact_file, hdf5
+from pbt_mpi.io import PathLike, compact_file
 from pbt_mpi.io.output import require_apart
 from pbt_mpi.io.readers.table import read_table
 from pbt_mpi.io.reduced_file import require_room_for_states
 from pbt_mpi.linalg.communicator import Communicator
 from pbt_mpi.models.compact import CompactModel, load_compact
 from pbt_mpi.models.parametric import ParametricModel, load_model
-from pbt_mpi.models.reduced import ReducedModel, load_reduced
-from pbt_mpi.problem.file import load_problem
-from pbt_mpi.problem.statement import Problem
+from pbt_mpi.models.reduced import ReducedModel
 from pbt_mpi.steps.sweep import reduce_rows
-
-
-def example(name: str, folder: PathLike, size: int | None = None) -> Path:
-    """Write the problem file and the matrices of a built-in example.
-
-    Args:
-        name: "stokes", "stokes-regions", "stokes-improper", "heat-3d", "beam-3d", "chain" or
-            "chain-weak".
-        folder: Where to write. It is made if need be.
-        size: Cells per side, cells across the beam, or masses in one chain.
-
-    Returns:
-        The path of the problem file.
-
-    Raises:
-        InputError: The name or the size is wrong, or the folder cannot be written.
-
-    Example:
-        >>> pbt_mpi.example("chain", "demo", size=5).name
-        'problem.toml'
-    """
-    from pbt_mpi.examples import write_example
-
-    return write_example(name, Path(folder), size)
-
-
-def info(path: PathLike) -> dict[str, Any]:
-    """Describe a file without computing anything.
-
-    Args:
-        path: A model, a reduced or compact model, a checkpoint folder or a .toml problem file.
-
-    Returns:
-        A dict for JSON. Its "kind" says what the file is, and decides the other keys.
-
-    Raises:
-        InputError: The file is missing, damaged or of no such kind.
-
-    Example:
-        >>> problem = pbt_mpi.example("stokes", "demo", size=4)
-        >>> pbt_mpi.info(problem)["kind"]
-        'problem'
-    """
-    path = Path(path)
-    if path.suffix == ".checkpoint" and path.is_dir():
-        return _describe_checkpoint(path)
-    if path.suffix.lower() == ".toml":
-        problem = load_problem(path)
-        return {
-            "kind": "problem",
-            "matrices": list(problem.terms),
-            "parameters": problem.domain.to_json(),
-            "offline": problem.offline,
-            "files": [str(file) for file in problem.files],
-            **_describe_states(problem),
-        }
-    if compact_file.holds_compact_model(path):
-        return {"kind": compact_file.KIND, **load_compact(path).summary()}
-    if hdf5.holds_parametric_model(path):
-        return {"kind": "model", **load_model(path).describe()}
-    return {"kind": "reduced model", **load_reduced(path).summary()}
-
-
-def _describe_states(problem: Problem) -> dict[str, Any]:
-    try:
-        labels = problem.state_labels()
-    except InputError as error:
-        return {"warnings": [str(error)]}
-    return {} if labels is None else dict(zip(("nodes", "dofs"), labels, strict=True))
-
-
-def _describe_checkpoint(folder: Path) -> dict[str, Any]:
-    from pbt_mpi.io.checkpoints import CHECKPOINT_FORMAT
-
-    newest = max(folder.glob("step-*.h5"), default=folder / "step-0001.h5")
-    with hdf5.open_file(newest, *CHECKPOINT_FORMAT) as file:
-        state = hdf5.read_json(file, "restart")
-        facts = {key: state[key] for key in ("steps", "factorizations", "options")}
-        estimate = state["history"][-1]["estimate"] if state["history"] else None
-    return {"kind": "checkpoint", **facts, "last_estimate": estimate}
 
 
 def online(

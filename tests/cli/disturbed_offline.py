@@ -5,10 +5,10 @@ import resource
 import signal
 import sys
 
-from pbt_mpi.cli import summaries
+from pbt_mpi.cli import progress
 from pbt_mpi.cli.main import main
 
-mishap, progress_line = sys.argv[1], summaries.step
+mishap, progress_line = sys.argv[1], progress.step
 
 
 def disturb(state):
@@ -22,5 +22,5 @@ def disturb(state):
     return progress_line(state)
 
 
-summaries.step = disturb
+progress.step = disturb
 sys.exit(main(sys.argv[2:]))

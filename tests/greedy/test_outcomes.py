@@ -9,7 +9,7 @@ from sample_systems import Sample, convection, ode, require_close
 
 import pbt_mpi
 from pbt_mpi import NumericalError, Problem
-from pbt_mpi.cli.activity import Activity
+from pbt_mpi.cli.progress import Activity
 from pbt_mpi.greedy import stalls
 from pbt_mpi.projections.estimated import indicators
 

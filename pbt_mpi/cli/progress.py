@@ -1,11 +1,9 @@
-"""What a long run is doing between its steps."""
+"""The progress of a long run: its steps, and what it is doing between them."""
 
 from collections import Counter
-from collections.abc import Mapping
-from typing import Any
 
 from pbt_mpi.cli.console import Console
-from pbt_mpi.cli.summaries import clock
+from pbt_mpi.cli.layout import Values, clock
 
 # A terminal's one line is rewritten this often, in seconds. A batch log gets a line that often.
 _IN_TERMINAL, _IN_LOG = 0.2, 10.0
@@ -27,6 +25,20 @@ _ACTIVITIES = {
 _UNITS = {"factorization": "factorisation", "solves": "solve"}
 
 
+def step(state: Values) -> str:
+    """One whole line a step, without cursor movements, which would litter a batch log."""
+    line = (
+        f"step {state['step']:3d}  {state['stage']:10}  basis {state['basis_size']:4d}  "
+        f"estimate {state['estimate']:8.2e}  factorisations {state['factorizations']:3d}  "
+        f"{clock(state['seconds']):>8}"
+    )
+    return f"{line}  at {state['mu']}" if "=" in state["mu"] else line
+
+
+def rows_done(state: Values) -> str:
+    return f"{state['done']} of {state['rows']} rows  {clock(state['seconds'])}"
+
+
 class Activity:
     """Shows phases as they begin, so that a silent stretch belongs to the last one shown."""
 
@@ -35,7 +47,7 @@ class Activity:
         self._counts: Counter[str] = Counter()
         self._logged: set[str] = set()
 
-    def __call__(self, event: Mapping[str, Any]) -> None:
+    def __call__(self, event: Values) -> None:
         if "note" in event:
             self._console.note(f"pbt-mpi: note: {event['note']}")
             return
