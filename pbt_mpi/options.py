@@ -9,9 +9,9 @@ from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
-from pbt_mpi.errors import InputError
+from pbt_mpi.errors import InputError, refusals_from
 from pbt_mpi.scalars import finite_number
-from pbt_mpi.spelling import quoted, unknown
+from pbt_mpi.spelling import quoted, require_known, unknown
 
 
 def _positive(key: str, value: Any) -> float:
@@ -150,12 +150,8 @@ def check_offline_options(options: Mapping[str, Any], where: str) -> dict[str, A
 
     A refusal starts with `where`.
     """
-    try:
+    with refusals_from(where):
         if not isinstance(options, Mapping):
             raise InputError("the options must be a table of names and values")
-        for key in options:
-            if key not in _DECLARED:
-                raise InputError(unknown("option", key, _DECLARED))
+        require_known("option", options, _DECLARED)
         return {key: _DECLARED[key].check(key, v) for key, v in options.items() if v is not None}
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None

@@ -1,7 +1,9 @@
 """Messages for names that are not known."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+
+from pbt_mpi.errors import InputError
 
 LISTED_NAMES = 20
 
@@ -29,3 +31,9 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     else:
         advice = f"the choices are {listed(names)}" if names else "there are none"
     return f"unknown {kind} {quoted(text)}; {advice}"
+
+
+def require_known(kind: str, names: Iterable[object], known: Collection[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(unknown(kind, name, known))

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from pbt_mpi.arrays import Array
-from pbt_mpi.errors import InputError
+from pbt_mpi.errors import InputError, refusals_from
 from pbt_mpi.io.deferred_writes import DeferredErrorFile
 from pbt_mpi.io.output import atomic_path
 from pbt_mpi.io.text import read_start
@@ -89,10 +89,8 @@ def check_format(path: Path, found: str, kind: str, version: Any, newest_version
 
 def signature(path: Path) -> bytes:
     """The first bytes of a regular file, by which its format is told."""
-    try:
+    with refusals_from(path):
         return read_start(path, 128)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 @contextmanager

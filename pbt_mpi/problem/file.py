@@ -23,7 +23,7 @@ from pbt_mpi.problem.reading import Term, parse_coefficient
 from pbt_mpi.problem.samples import PLACEHOLDER, Samples, table_samples
 from pbt_mpi.problem.shapes import SHAPES, check_keys
 from pbt_mpi.problem.statement import Problem
-from pbt_mpi.spelling import listed, quoted, unknown
+from pbt_mpi.spelling import listed, quoted, require_known, unknown
 
 MAX_BYTES = 1 << 20
 MAX_REFERENCE = 4096
@@ -128,17 +128,11 @@ def _parse_toml(text: str) -> dict[str, Any]:
         raise InputError(f"it is not valid TOML: {error}{advice}") from None
 
 
-def _require_known(table: Mapping[str, Any], kind: str, known: Collection[str]) -> None:
-    for key in table:
-        if key not in known:
-            raise InputError(unknown(kind, key, known))
-
-
 def _kind_of(document: Mapping[str, Any]) -> str:
     for key, value in document.items():
         if not isinstance(value, dict):
             raise InputError(f"{quoted(key)} must stand under one heading, such as [system]")
-    _require_known(document, "section", ("parameters", "samples", *SHAPES, "offline"))
+    require_known("section", document, ("parameters", "samples", *SHAPES, "offline"))
     kinds = [kind for kind in SHAPES if kind in document]
     if len(kinds) != 1:
         raise InputError("it needs exactly one of the sections [system] and [mechanical]")
@@ -215,7 +209,7 @@ class _TermReader:
     def _term(self, entry: Any, letters: str) -> Term:
         table = entry if isinstance(entry, dict) else {"matrix": entry}
         is_port = "matrix" not in table and ("node" in table or "dof" in table)
-        _require_known(table, "key", _PORT_KEYS if is_port else _FILE_KEYS)
+        require_known("key", table, _PORT_KEYS if is_port else _FILE_KEYS)
         coefficient = parse_coefficient(table.get("coefficient", 1), self._domain)
         if is_port:
             if letters.count("n") != 1:

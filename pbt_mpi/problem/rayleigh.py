@@ -8,7 +8,7 @@ from pbt_mpi.parameters.domain import Domain
 from pbt_mpi.parameters.expression import Expression
 from pbt_mpi.problem.reading import parse_coefficient
 from pbt_mpi.scalars import finite_number
-from pbt_mpi.spelling import quoted, unknown
+from pbt_mpi.spelling import quoted, require_known
 
 _MATRIX_OF = {"alpha": "M", "beta": "K"}
 _BY_RATIO = ("ratio", "at")
@@ -27,10 +27,8 @@ def parse_rayleigh(table: Any, domain: Domain) -> tuple[Proportion, ...]:
     if table is None:
         return ()
     with refusals_from("rayleigh"):
-        for key in table if isinstance(table, Mapping) else ():
-            if key not in (*_MATRIX_OF, *_BY_RATIO):
-                raise InputError(unknown("key", str(key), (*_MATRIX_OF, *_BY_RATIO)))
         keys = set(table) if isinstance(table, Mapping) else set()
+        require_known("key", sorted(keys, key=str), (*_MATRIX_OF, *_BY_RATIO))
         if keys == set(_BY_RATIO):
             return _by_ratio(parse_coefficient(table["ratio"], domain), table["at"])
         if not keys or not keys <= set(_MATRIX_OF):

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection
 
-from pbt_mpi.errors import InputError
+from pbt_mpi.errors import InputError, refusals_from
 from pbt_mpi.io.readers.stored import StoredMatrix
-from pbt_mpi.spelling import listed, unknown
+from pbt_mpi.spelling import listed, require_known
 
 MAX_PORTS = 10_000
 _UNCHECKED_STATES = 100_000
@@ -22,9 +22,8 @@ _MEANINGS = {"n": "states", "m": "inputs", "p": "outputs", "q": "constraints"}
 
 def check_keys(kind: str, keys: Collection[str]) -> None:
     known = [*SHAPES[kind], *["rayleigh"] * (kind == "mechanical")]
-    for key in keys:
-        if key not in known:
-            raise InputError(f"[{kind}]: {unknown('key', key, known)}")
+    with refusals_from(f"[{kind}]"):
+        require_known("key", keys, known)
     if missing := [key for key in _REQUIRED[kind] if key not in keys]:
         raise InputError(f"[{kind}] lacks {listed(missing)}")
     if "C" not in keys and "Cv" not in keys:

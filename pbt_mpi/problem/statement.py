@@ -13,7 +13,7 @@ from pbt_mpi.arrays import Array
 from pbt_mpi.errors import InputError, refusals_from
 from pbt_mpi.io.readers import MatrixFiles
 from pbt_mpi.io.readers.in_memory import is_matrix, stored_matrix
-from pbt_mpi.io.readers.labels import unpacked
+from pbt_mpi.io.readers.labels import Labels, unpacked
 from pbt_mpi.io.readers.stored import StoredMatrix
 from pbt_mpi.options import check_offline_options
 from pbt_mpi.parameters.domain import Domain
@@ -211,7 +211,7 @@ class Problem:
             raise InputError(f"{self.label}: it has sampled terms, which are no fixed matrices")
         return read_terms(self, rank, size).shares
 
-    def state_labels(self) -> tuple[list[int], list[int | str]] | None:
+    def state_labels(self) -> Labels | None:
         """The node and the degree of freedom of each of the n states. No communication.
 
         For a mechanical system these are the positions.

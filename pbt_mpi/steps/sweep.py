@@ -15,7 +15,7 @@ from pbt_mpi.io.output import atomic_path, require_apart, write_failure
 from pbt_mpi.io.readers.table import Table
 from pbt_mpi.linalg.communicator import Communicator
 from pbt_mpi.models.reduced import ReducedModel
-from pbt_mpi.spelling import unknown
+from pbt_mpi.spelling import require_known
 
 FORMATS = ("h5", "mat", "npz", "mtx")
 
@@ -42,8 +42,7 @@ def reduce_rows(
     tall: bool = False,
 ) -> dict[str, Any]:
     """Write a reduced model for each point and summary.csv, and return the totals. Collective."""
-    if ending not in FORMATS:
-        raise InputError(unknown("format", ending, FORMATS))
+    require_known("format", [ending], FORMATS)
     points, sweep = table.points, _Sweep(table, folder, ending, progress)
     # Models that hold V and W are too `tall` to pile up.
     batch = comm.size * (1 if tall else max(1, _ROWS_IN_MEMORY // comm.size))

@@ -47,7 +47,7 @@ def label_of(node: object, dof: object) -> int:
     return int(packed(int(str(node)), number))
 
 
-def unpacked(labels: Array) -> tuple[list[int], list[int | str]]:
+def unpacked(labels: Array) -> Labels:
     """The nodes, and the degrees of freedom."""
     nodes, dofs = (part.tolist() for part in np.divmod(labels, _PER_NODE))
     return nodes, [dof if dof < DOF_LIMIT else np.base_repr(dof - DOF_LIMIT, 36) for dof in dofs]
