@@ -25,6 +25,8 @@ _CUTOFF_OVER_POLES, _CUTOFF_OVER_BAND = 4.0, 1e4
 _PIVOT_SHARE, _PIVOT_OVER_BAND = 0.0739, 0.239
 # Rounding leaves infinite poles of index 3 at least this far above σ.
 _REACH = 400.0
+# So many terms in s are looked at, and callers drop those that are noise.
+_MOST_POWERS = 8
 
 
 def expansion_point(scope: Scope) -> float:
@@ -77,7 +79,7 @@ class FarPart:
     def outputs(self, own_states: Array, Ct: Array) -> Array:
         return real_product(Ct.T @ self.right, own_states).transpose(2, 0, 1)
 
-    def taylor(self, B: Array, Ct: Array, count: int, unit: float) -> list[Array]:
+    def taylor(self, B: Array, Ct: Array, unit: float, count: int = _MOST_POWERS) -> list[Array]:
         """The first coefficients of its transfer function in powers of s / unit."""
         state, C, coefficients = self.left.T @ B, Ct.T @ self.right, []
         for _ in range(count):

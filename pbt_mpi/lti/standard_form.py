@@ -11,8 +11,6 @@ from pbt_mpi.lti.pencil import SmallPencil
 from pbt_mpi.lti.polynomial import Polynomial, fitted_terms
 from pbt_mpi.lti.singular import top_frequency
 
-_MOST_POWERS = 8
-
 
 class StandardForm(NamedTuple):
     A: Array
@@ -35,7 +33,7 @@ class StandardForm(NamedTuple):
         proper = system.apply(np.eye(len(system.B))), system.B, system.Ct
         if far is None:
             return cls(*proper, nothing, parts.right, 0 * B)
-        polynomial = fitted_terms(far.taylor(B, Ct, _MOST_POWERS, top), top, 0.0, gain)
+        polynomial = fitted_terms(far.taylor(B, Ct, top), top, 0.0, gain)
         return cls(*proper, polynomial, parts.right, far.right @ (far.left.T @ B))
 
     def within(self, right: Array) -> "StandardForm":

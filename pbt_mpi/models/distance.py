@@ -104,7 +104,7 @@ def _above_top(projected: ProjectedModel, small: Decomposition, polynomial: Poly
     top, poles = top_frequency(projected.scope), np.r_[large.system.poles, small.system.poles]
     omega = large.system.band.nodes(poles, _NODES_PER_POLE).frequencies
     omega = np.r_[top, omega[omega > top]]
-    constant = constant - large.far.taylor(large.pencil.B, large.pencil.Ct, 1, top)[0]
+    constant = constant - large.far.taylor(large.pencil.B, large.pencil.Ct, top, count=1)[0]
     return spectral_peak(large.system.response(omega) - small.response(omega) - constant)
 
 

@@ -12,9 +12,9 @@ from pbt_mpi.lti.splitting import Split, standing_in
 from pbt_mpi.lti.triangular import TriangularSystem
 from pbt_mpi.projections.projected_model import ProjectedModel
 
-# Of the states' terms in u, u′, …, so many are looked at. Those that stay below this share of the
-# largest, up to the top frequency, are left out.
-_MOST_DERIVATIVES, _LEAST_INPUT_TERM = 8, 1e-6
+# The states' terms in u, u′, … are left out where they stay below this share of the largest, up to
+# the top frequency.
+_LEAST_INPUT_TERM = 1e-6
 
 
 def realise(
@@ -60,7 +60,7 @@ def reduced_transformation(projected: ProjectedModel, balanced: Transformation) 
     if far is None:
         return transformation
     top, B = top_frequency(projected.scope), projected.pencil.B
-    terms = far.taylor(B, np.eye(len(B)), _MOST_DERIVATIVES, top)
+    terms = far.taylor(B, np.eye(len(B)), top)
     sizes = np.linalg.norm(terms, axis=(1, 2))
     count = 1 + np.flatnonzero(sizes > _LEAST_INPUT_TERM * sizes.max()).max(initial=0)
     direct = np.hstack([term / top**k for k, term in enumerate(terms[:count])])

@@ -25,7 +25,6 @@ from pbt_mpi.systems.preparation.regularity import Unstable
 
 # Nodes can miss the peak of what is left out by a factor of about √2.
 _OMISSION_MARGIN = 2.0
-_MOST_POWERS = 8
 # The error above this share of the top frequency decides which powers are noise.
 _NEAR_TOP = 0.1
 # Where poles on the axis or polynomial terms are nearly all of a response, the rest is judged
@@ -51,7 +50,7 @@ class Estimating(ProjectedModel):
         residual, polynomial = max(float(profile.max()), measured - rounding), None
         if far is not None:
             top = top_frequency(self.scope)
-            terms = far.taylor(self.pencil.B, self.pencil.Ct, _MOST_POWERS, top)
+            terms = far.taylor(self.pencil.B, self.pencil.Ct, top)
             noise = float((profile + blur)[omega >= _NEAR_TOP * omega[-1]].max())
             polynomial = fitted_terms(terms, top, noise, norm)
             modelled = modelled + polynomial.response(omega)
