@@ -10,7 +10,7 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 from pbt_mpi.errors import InputError, refusals_from
-from pbt_mpi.scalars import finite_number
+from pbt_mpi.scalars import finite_number, is_pair
 from pbt_mpi.spelling import quoted, require_known, unknown
 
 
@@ -44,7 +44,7 @@ def _gamma(key: str, value: Any) -> str | float:
 
 def _band(key: str, value: Any) -> tuple[float, float]:
     ends = value.split(",") if isinstance(value, str) else value
-    if isinstance(ends, Mapping) or not hasattr(ends, "__len__") or len(ends) != 2:
+    if not is_pair(ends):
         raise InputError(
             f"{key} must be two frequencies in rad/s, such as 10,1e4, not {quoted(value)}"
         )

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping, Sized
 from numbers import Real
 from typing import Any
 
@@ -27,3 +28,10 @@ def finite_number(value: Any, what: str) -> float:
     if not math.isfinite(number):
         raise InputError(f"{what} must be a finite real number, not {quoted(value)}")
     return number
+
+
+def is_pair(value: Any) -> bool:
+    """Whether it is a sequence or an array of two items."""
+    if isinstance(value, str | Mapping) or getattr(value, "shape", None) == ():
+        return False
+    return isinstance(value, Sized) and len(value) == 2

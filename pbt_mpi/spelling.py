@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable
 from pbt_mpi.errors import InputError
 
 LISTED_NAMES = 20
+_LONGEST_NAME = 200
 
 
 def quoted(value: object) -> str:
@@ -20,17 +21,21 @@ def listed(names: Iterable[str]) -> str:
     return ", ".join(ordered[:LISTED_NAMES]) + more
 
 
+def nearest(name: object, known: Iterable[str]) -> str | None:
+    """The known name that was probably meant, if there is one."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    matches = difflib.get_close_matches(str(name)[:_LONGEST_NAME].casefold(), folded, n=1)
+    return folded[matches[0]] if matches else None
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """Say that `name` is no known `kind`, and give the nearest name or else all of them."""
     names = list(known)
-    text = str(name)[:200]
-    folded = {candidate.casefold(): candidate for candidate in names}
-    nearest = difflib.get_close_matches(text.casefold(), folded, n=1)
-    if nearest:
-        advice = f"did you mean {quoted(folded[nearest[0]])}?"
+    if (meant := nearest(name, names)) is not None:
+        advice = f"did you mean {quoted(meant)}?"
     else:
         advice = f"the choices are {listed(names)}" if names else "there are none"
-    return f"unknown {kind} {quoted(text)}; {advice}"
+    return f"unknown {kind} {quoted(str(name)[:_LONGEST_NAME])}; {advice}"
 
 
 def require_known(kind: str, names: Iterable[object], known: Collection[str]) -> None:

@@ -142,7 +142,10 @@ def test_structural_damping_matches_complex_solves():
         assert abs(found[k] - exact[k]) <= page["small"].error_bound(omega[k])
 
 
-@pytest.mark.parametrize("term", [np.eye(2) * 1j, (np.eye(2), 1j), (np.eye(2), "1 + 0.02j")])
+@pytest.mark.parametrize(
+    "term",
+    [np.eye(2) * 1j, *((np.eye(2), c) for c in (1j, np.complex64(1j), "1 + 0.02j", "1 + i / 50"))],
+)
 @pytest.mark.parametrize("key", "DK")
 def test_a_complex_term_leads_to_that_page(key, term):
     terms = dict.fromkeys("MDKBC", np.eye(2)) | {key: term}

@@ -64,6 +64,11 @@ def test_refusals(change, cause):
         Problem.system(**{"A": A, "B": b, "C": b, **change}).read_share(0, 1)
 
 
+def test_a_parameter_may_be_called_i():
+    problem = Problem.system(A=(A, "2 * i"), B=b, C=b, parameters={"i": (1, 2)})
+    assert problem.terms["A"][0].coefficient(np.array([1.5])) == 3
+
+
 def test_a_huge_size_needs_entries_to_back_it():
     n = 10**8
     problem = Problem.system(

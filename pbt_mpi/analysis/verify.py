@@ -134,7 +134,8 @@ def verify(
         markov = prepared.algebraic.at(point, system.assembled_at(point, backend)).coefficients
 
         if omega is None:
-            own = landmarks(prepared.given, prepared.structure, point)
+            with phase("analysis"):
+                own = landmarks(prepared.given, prepared.structure, point)
             omega = comm.on_root(
                 lambda: frequency_response.default_frequencies(reduced, subject.band, own)
             )

@@ -1,6 +1,7 @@
 """The user's mesh, and values on its points in the files that ParaView opens. Both use meshio."""
 
 import io
+import os
 import re
 from collections.abc import Iterable
 from contextlib import redirect_stderr, redirect_stdout
@@ -54,7 +55,7 @@ def _meshio() -> Any:
 
 def as_mesh(given: Any) -> Mesh:
     """From a file's name or a `meshio.Mesh`."""
-    source = Path(given) if isinstance(given, str | Path) else None
+    source = Path(given) if isinstance(given, str | os.PathLike) else None
     mesh = _read(source) if source else given
     if not isinstance(mesh, _meshio().Mesh):
         raise InputError(f"the mesh must be a file's name or a meshio.Mesh, not {type(mesh)}")

@@ -7,7 +7,7 @@ from pbt_mpi.errors import InputError, refusals_from
 from pbt_mpi.parameters.domain import Domain
 from pbt_mpi.parameters.expression import Expression
 from pbt_mpi.problem.reading import parse_coefficient
-from pbt_mpi.scalars import finite_number
+from pbt_mpi.scalars import finite_number, is_pair
 from pbt_mpi.spelling import quoted, require_known
 
 _MATRIX_OF = {"alpha": "M", "beta": "K"}
@@ -46,7 +46,7 @@ def parse_rayleigh(table: Any, domain: Domain) -> tuple[Proportion, ...]:
 def _by_ratio(ratio: Expression, at: Any) -> tuple[Proportion, ...]:
     """A mode at ω has the damping ratio (α/ω + βω)/2."""
     complaint = f"at must be two positive frequencies in rad/s, not {quoted(at)}"
-    if isinstance(at, str | Mapping) or not hasattr(at, "__len__") or len(at) != 2:
+    if not is_pair(at):
         raise InputError(complaint)
     low, high = (finite_number(omega, "a frequency") for omega in at)
     if min(low, high) <= 0:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
+import numpy as np
 from scipy.sparse import coo_matrix
 
 from pbt_mpi.arrays import Array
@@ -23,14 +24,20 @@ _MAY_BE_EMPTY = {"system": ("E", "D", "G", "B2", "C2"), "mechanical": ("C", "Cv"
 
 _Terms = list[tuple[str, "Term", Use]]
 
-# As in "1 + 0.02j".
-_IMAGINARY = re.compile(r"(?<![\w.])[\d.]+([eE][+-]?\d+)?[ij]\b")
+# As in "1 + 0.02j" and "1 + i * eta". In the second, the letter may be a parameter instead.
+_IMAGINARY = re.compile(r"(?<![\w.])([\d.]+([eE][+-]?\d+)?)?[ij]\b")
+
+
+def _is_complex(value: object, domain: Domain) -> bool:
+    if isinstance(value, str):
+        return any(found[0] not in domain.names for found in _IMAGINARY.finditer(value))
+    return isinstance(value, complex | np.complexfloating)
 
 
 def parse_coefficient(value: object, domain: Domain) -> Expression:
     if isinstance(value, Expression):
         value = value.text
-    if isinstance(value, complex) or (isinstance(value, str) and _IMAGINARY.search(value)):
+    if _is_complex(value, domain):
         raise InputError(COMPLEX)
     text = value if isinstance(value, str) else repr(finite_number(value, "a coefficient"))
     return Expression(text, domain.names)

@@ -51,6 +51,8 @@ def test_spellings_of_one_table(tmp_path, text, encoding):
         ("nu,h\n0,5,10", "line 2 has 3 columns"),
         ("h,nuu\n1,2", "line 1.*did you mean 'nu'"),
         ("# h nuu\n1 2", "line 1.*did you mean 'nu'"),
+        ("h,run\n1,a", "line 1.*it lacks nu"),
+        ("run,h,nuu\na,1,2", "line 1.*did you mean 'nu'"),
         ("nu,h,nu\n1,2,3", "two columns for nu"),
         ("1,2\nnu,h\n1,2", "line 1 has values above"),
         ("nan,2\n1,2", "line 1"),

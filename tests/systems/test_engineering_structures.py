@@ -82,6 +82,7 @@ def test_rayleigh_in_a_problem_file(tmp_path):
         ({"ratio": 0.01, "at": [1]}, "two positive frequencies"),
         ({"ratio": 0.01, "at": [0, 1]}, "two positive frequencies"),
         ({"ratio": 0.01, "at": [1, np.nan]}, "frequency"),
+        ({"ratio": 0.01, "at": np.array(2.0)}, "two positive frequencies"),
     ],
 )
 def test_a_malformed_rayleigh_is_refused(rayleigh, says):

@@ -16,7 +16,7 @@ from pbt_mpi.io.readers.table_layout import QUOTED_ROW_NAME, counts_up, may_be_n
 from pbt_mpi.io.readers.text_lines import uncommented
 from pbt_mpi.io.text import read_text
 from pbt_mpi.parameters.domain import Domain
-from pbt_mpi.spelling import listed, quoted, unknown
+from pbt_mpi.spelling import listed, nearest, quoted, unknown
 
 MAX_BYTES = 64 << 20
 _HEADER_LINES = 100
@@ -223,7 +223,8 @@ def _body(
     if not header:
         if count == 1 and any("," in line.text for line in body):
             delimiter = ","  # Nothing says that "1,5" is one number.
-        for line in reversed(lines[:start]):
+        # Rows that start with text are among these, so blame the likeliest header first.
+        for line in sorted(lines[:start][::-1], key=lambda line: not _mentions(line, names)):
             _require_title(line, delimiter, names)
         others = (cell for line in body[1:] for cell in line.cells(delimiter))
         is_delimited = delimiter != _BLANKS and delimiter in first.text
@@ -237,13 +238,17 @@ def _body(
     return body, delimiter
 
 
+def _mentions(line: _Line, names: Sequence[str]) -> bool:
+    return not set(names).isdisjoint(_titles(re.findall(r"\w+", line.text), names))
+
+
 def _require_title(line: _Line, delimiter: str, names: Sequence[str]) -> None:
     """Refuse to skip a line that may be a faulty header, or a faulty row of values."""
     bare = line._replace(text=line.text.lstrip().lstrip("#%"))
     titles = _titles(
         max((bare.cells(mark) for mark in (delimiter, ";", "\t", ",")), key=len), names
     )
-    mentioned = set(_titles(re.findall(r"\w+", line.text), names)) & set(names)
+    mentioned = _mentions(line, names)
     if not line.bare.text.strip():
         widths = {len(bare.cells(mark)) for mark in _DELIMITERS}
         if not mentioned or len(names) not in widths or len(names) == 1:
@@ -252,6 +257,9 @@ def _require_title(line: _Line, delimiter: str, names: Sequence[str]) -> None:
         return
     strangers = [title for title in titles if title not in names]
     missing = [name for name in names if name not in titles]
+    # Beside the parameters' own columns, a header may have any others.
+    if missing and len(missing) < len(names):
+        strangers = [title for title in strangers if nearest(title, missing)]
     cause = (
         unknown("column", strangers[0], missing or names)
         if strangers
