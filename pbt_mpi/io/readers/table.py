@@ -224,7 +224,8 @@ def _body(
         if count == 1 and any("," in line.text for line in body):
             delimiter = ","  # Nothing says that "1,5" is one number.
         # Rows that start with text are among these, so blame the likeliest header first.
-        for line in sorted(lines[:start][::-1], key=lambda line: not _mentions(line, names)):
+        above = sorted(lines[:start], key=lambda line: (_mentions(line, names), line.number))
+        for line in reversed(above):
             _require_title(line, delimiter, names)
         others = (cell for line in body[1:] for cell in line.cells(delimiter))
         is_delimited = delimiter != _BLANKS and delimiter in first.text
