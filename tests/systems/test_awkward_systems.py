@@ -285,6 +285,11 @@ def test_an_undamped_mechanical_system_is_refused():
         reduce(mechanical().replace(D=np.zeros((7, 7))))
 
 
+def test_negative_damping_is_blamed_on_a_matrix_that_the_system_has():
+    with pytest.raises(NumericalError, match="signs of K and D"):
+        reduce(mechanical().replace(D=-1e-3 * mechanical()["D"]))
+
+
 @pytest.mark.parametrize("name", ["ode", "stokes", "index 1", "general"])
 def test_a_wrong_sign_is_named(name):
     with pytest.raises(pbt_mpi.PbtError, match="sign of A"):

@@ -94,4 +94,5 @@ def _cause(candidate: Candidate, found: spectrum.Findings) -> str:
     if abs(pole.real) <= _NO_DAMPING * abs(pole):
         remedy = ": D takes no energy from it. The key rayleigh would damp every mode"
         return "This mode is undamped" + remedy * mechanical
-    return "All that were found lie right of it: check the sign of A" if found.all_growing else ""
+    suspect = "the signs of K and D" if mechanical else "the sign of A"
+    return f"All that were found lie right of it: check {suspect}" if found.all_growing else ""
