@@ -13,6 +13,7 @@ from pbt_mpi.arrays import Array
 from pbt_mpi.errors import NumericalError
 from pbt_mpi.greedy.estimators import Evaluation, TransferEstimator
 from pbt_mpi.linalg.tasks import side_by_side
+from pbt_mpi.lti.nodes import highest_peaks
 from pbt_mpi.lti.singular import top_frequency
 from pbt_mpi.lti.splitting import Split
 from pbt_mpi.parameters.affine import Point
@@ -151,10 +152,7 @@ def _require_dynamics_covered(split: Split, slowest: float | None) -> None:
 
 def _with_telling_samples(chosen: Array, error: ProjectionError, draw: float) -> Array:
     """Some of the estimate's own frequencies. They are fresh, since no shift lies on the axis."""
-    frequencies, profile = error.frequencies, error.profile
-    padded = np.r_[-1.0, profile, -1.0]
-    peaks = np.flatnonzero((profile >= padded[:-2]) & (profile > padded[2:]))
-    highest = peaks[np.argsort(-profile[peaks])][:_PEAKS]
+    frequencies, highest = error.frequencies, highest_peaks(error.profile, _PEAKS)
     chosen = np.union1d(chosen, frequencies[np.r_[highest, int(draw * len(frequencies))]])
     while True:
         distances = np.abs(np.log10(frequencies[:, None] / chosen)).min(axis=1)

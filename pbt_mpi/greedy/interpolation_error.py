@@ -10,6 +10,7 @@ import numpy as np
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.linalg.tasks import side_by_side
+from pbt_mpi.lti.nodes import highest_peaks
 from pbt_mpi.lti.triangular import column_norms
 from pbt_mpi.models.contents import InterpolationShare
 from pbt_mpi.models.distance import nodes_of
@@ -109,7 +110,5 @@ def _sensitive(projected: ProjectedModel) -> tuple[Array, float]:
     slopes = np.r_[0.0, changes / np.maximum(np.diff(np.log(omega + omega[1] * 1e-9)), 1e-9)]
     chosen = [0]
     for profile in (column_norms(x) * column_norms(z), slopes):
-        padded = np.r_[-1.0, profile, -1.0]
-        peaks = np.flatnonzero((profile >= padded[:-2]) & (profile > padded[2:]))
-        chosen += peaks[np.argsort(-profile[peaks])][:_PEAKS].tolist()
+        chosen += highest_peaks(profile, _PEAKS).tolist()
     return np.unique(omega[chosen]), norm

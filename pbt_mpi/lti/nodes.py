@@ -136,6 +136,13 @@ class Phase:
         return np.arange(math.log(low), math.log(high) + spacing, spacing)
 
 
+def highest_peaks(profile: Array, count: int) -> Array:
+    """Where a profile without negative values has its highest local maxima. Its ends count."""
+    padded = np.r_[-1.0, profile, -1.0]
+    peaks = np.flatnonzero((profile >= padded[:-2]) & (profile > padded[2:]))
+    return peaks[np.argsort(-profile[peaks])][:count]
+
+
 def spectral_peak(matrices: Array) -> float:
     """The largest spectral norm in a stack of matrices."""
     frobenius = np.sqrt((matrices.real**2 + matrices.imag**2).sum(axis=(1, 2)))

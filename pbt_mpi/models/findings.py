@@ -85,10 +85,9 @@ def doubts(
         cause = "rounding" if basis.rounding > basis.residual else "the basis"
         found.append(f"{cause} allows an error of {basis.total:.1e}, as large as the peak gain")
         if not projected.proved:
-            place = f" at {point.domain.format(point.mu)}" if point.domain.dimension else ""
             notes = model.description.get("notes", ())
             raise NumericalError(
-                ". Note: ".join([f"no model{place}: {'; '.join(found[::-1])}", *notes])
+                ". Note: ".join([f"no model{point.place}: {'; '.join(found[::-1])}", *notes])
             )
     return found + lost_in_rounding(basis, polynomial)
 

@@ -37,6 +37,11 @@ class Point:
         self.domain, self.mu = domain, np.asarray(mu, dtype=float)
         self._values: dict[Coefficient, Any] = {}
 
+    @property
+    def place(self) -> str:
+        """For a message: " at k=2", or nothing if there are no parameters."""
+        return f" at {self.domain.format(self.mu)}" if self.domain.dimension else ""
+
     def weights(self, coefficients: Iterable[Coefficient]) -> Array:
         return np.array([self.value(coefficient) for coefficient in coefficients])
 

@@ -14,6 +14,7 @@ from pbt_mpi.linalg.matrix import RowMatrix
 from pbt_mpi.parameters.affine import Point
 from pbt_mpi.systems.layout import differential
 from pbt_mpi.systems.parts import FirstOrder, SecondOrder, Stated, transposed
+from pbt_mpi.systems.preparation import fields
 from pbt_mpi.systems.preparation.cleaning import drop_constant_pressure, occupied_rows, submatrix
 from pbt_mpi.systems.preparation.penalties import Penalties, unfelt
 from pbt_mpi.systems.preparation.triangles import refuse_stored_triangles
@@ -85,15 +86,9 @@ def _cut(candidate: Candidate, equations: Array, states: Array) -> Candidate:
     return replace(candidate, parts=parts.changed(**cuts), kept=kept)
 
 
-def _diagonals(parts: FirstOrder | SecondOrder, center: Point) -> Array:
-    comm = parts.B.first.backend.comm
-    forms = parts.squares.values()
-    return np.array([comm.join(form.map(RowMatrix.diagonal).at(center)) for form in forms])
-
-
 def _growing(parts: FirstOrder | SecondOrder, center: Point) -> Array:
     """The states whose diagonal entries alone give a pole right of the axis."""
-    signs = np.sign(_diagonals(parts, center))
+    signs = np.sign(fields.diagonals(parts, center))
     if isinstance(parts, FirstOrder):
         return signs[0] * signs[1] > 0
     return (signs.min(axis=0) < 0) & (signs.max(axis=0) > 0)
@@ -103,7 +98,7 @@ def _dirichlet_rows(parts: FirstOrder | SecondOrder, center: Point, growing: Arr
     """The states whose equation involves only themselves and no input."""
     coupled = occupied_rows(parts.squares.values(), off_diagonal=True)
     coupled |= occupied_rows(form for form in (parts.B, parts.G) if form)
-    diagonals = _diagonals(parts, center)
+    diagonals = fields.diagonals(parts, center)
     alone = ~coupled & diagonals.any(axis=0)
     if isinstance(parts, FirstOrder):
         # Equal diagonals mark a boundary row. Other growing modes are the system's own.

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from pbt_mpi.arrays import Array
 from pbt_mpi.linalg.matrix import RowMatrix
 from pbt_mpi.parameters.affine import Point
-from pbt_mpi.systems.parts import SecondOrder
+from pbt_mpi.systems.parts import FirstOrder, SecondOrder
 from pbt_mpi.systems.preparation.cleaning import is_symmetric, occupied_rows
 from pbt_mpi.systems.preparation.scaling import power_of_two, scaled_by, sizes_at
 
@@ -27,9 +27,9 @@ def second_field(parts: SecondOrder, center: Point) -> Array | None:
     return field if field.any() and not (field.all() or constrained) else None
 
 
-def diagonals(parts: SecondOrder, center: Point) -> Array:
-    """Those of M, D and K, whole."""
-    join = parts.K.first.backend.comm.join
+def diagonals(parts: FirstOrder | SecondOrder, center: Point) -> Array:
+    """Those of M, D and K, or of E and A, whole."""
+    join = parts.B.first.backend.comm.join
     return np.array([join(X.map(RowMatrix.diagonal).at(center)) for X in parts.squares.values()])
 
 

@@ -94,9 +94,8 @@ class Prepared:
             )
         for point, poles in self.structure.unstable[:1]:
             found = ", ".join(f"{pole:.4g}" if pole.imag else f"{pole.real:.4g}" for pole in poles)
-            place = f" at {point.domain.format(point.mu)}" if point.domain.dimension else ""
             notes.append(
-                f"poles on or right of the axis{place}, kept if the ports reach them: {found}"
+                f"poles on or right of the axis{point.place}, kept if the ports reach them: {found}"
             )
         outputs, inputs = algebraic.feedthrough.first.shape
         facts = {

@@ -38,7 +38,7 @@ def same_structure(point: Point) -> Iterator[None]:
         yield
     except (SingularMatrix, DependentConstraints) as error:
         raise NumericalError(
-            f"the system changes its structure{_place(point)}: E, G or the algebraic block of A "
+            f"the system changes its structure{point.place}: E, G or the algebraic block of A "
             "loses rank there. Leave that parameter out of the domain"
         ) from error
 
@@ -101,11 +101,7 @@ class Unstable(NumericalError):
             )
         cause = f"{cause}. " if cause else ""
         return cls(
-            f"the system is unstable{_place(point)}: it has the eigenvalue {value}, and balanced "
+            f"the system is unstable{point.place}: it has the eigenvalue {value}, and balanced "
             f"truncation needs all of them left of the imaginary axis. {cause}"
             "With --unstable keep, reduce and offline carry such poles into the reduced model"
         )
-
-
-def _place(point: Point) -> str:
-    return f" at {point.domain.format(point.mu)}" if point.domain.dimension else ""
