@@ -8,7 +8,7 @@ PACKAGE = Path(__file__).resolve().parents[1] / "pbt_mpi"
 LAYERS = [
     *("errors", "arrays", "jsonable", "spelling", "scalars", "options", "parameters"),
     *("linalg", "io", "problem", "examples", "lti", "systems", "projections", "models"),
-    *("greedy", "fitting", "steps", "analysis", "server", "cli", "__main__"),
+    *("greedy", "expansion", "fitting", "steps", "analysis", "server", "cli", "__main__"),
 ]
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path

@@ -1,7 +1,6 @@
 """A system that is fitted to samples of the full response. It is reduced like a projection."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -9,28 +8,19 @@ from pbt_mpi.arrays import Array
 from pbt_mpi.fitting.rational_fit import fit_response
 from pbt_mpi.fitting.samples import ResponseSamples
 from pbt_mpi.lti.band import Scope
-from pbt_mpi.lti.decomposition import Decomposition
 from pbt_mpi.lti.nodes import spectral_peak
-from pbt_mpi.lti.pencil import SmallPencil, Symmetry
 from pbt_mpi.lti.polynomial import Polynomial, fitted_terms
-from pbt_mpi.lti.splitting import Split
-from pbt_mpi.lti.triangular import TriangularSystem
 from pbt_mpi.parameters.affine import Point
-from pbt_mpi.projections.projected_model import (
-    MEASUREMENT_MARGIN,
-    Calibration,
-    ProjectedModel,
-    ProjectionError,
-)
+from pbt_mpi.projections.explicit import ExplicitModel, pencil_of
+from pbt_mpi.projections.projected_model import MEASUREMENT_MARGIN, Calibration, ProjectionError
 
 _MOST_FITTED_POWERS = 4
 
 
 @dataclass(eq=False)
-class FittedModel(ProjectedModel):
+class FittedModel(ExplicitModel):
     remedy = "it is a fit to samples of the response, and a --band allows less"
 
-    system: TriangularSystem
     # Beyond the part that was known before.
     polynomial: Polynomial | None
     norm: float
@@ -64,15 +54,8 @@ class FittedModel(ProjectedModel):
             polynomial = fitted_terms(terms, top, misfit, norm)
             misses = misses - polynomial.response(omega)
         checked = Calibration(measured=spectral_peak(misses) / (norm or 1.0), samples=len(omega))
-        identity, ports = np.eye(len(system.T)), {"B": system.B, "Ct": system.Ct}
-        pencil = SmallPencil(E=identity, A=system.T, **ports, symmetry=Symmetry.MASS)
         found = system.within(scope.band), polynomial, norm, spectral_peak(misses[used])
-        return cls(point, pencil, scope, checked, False, *found)
-
-    @cached_property
-    def split(self) -> Split:
-        identity = self.pencil.E
-        return Split(Decomposition(self.pencil, self.system, identity, identity), self.system)
+        return cls(point, pencil_of(system), scope, checked, False, *found)
 
     def error(self) -> ProjectionError:
         residual = MEASUREMENT_MARGIN * self.calibration.measured * self.norm

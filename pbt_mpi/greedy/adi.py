@@ -79,7 +79,7 @@ def adi(
     inputs = runs[0].residuals[0].shape[1]
     for batches in _rounds(runs, system.backend.group_count):
         between_shifts()
-        solve = _factor(system, [(run.point, p) for run, shifts in batches for p in shifts])
+        solve = factor_shifts(system, [(run.point, p) for run, shifts in batches for p in shifts])
         for _ in range(repeats):
             sides = [
                 side
@@ -113,7 +113,7 @@ def _update_residuals(system: System, runs: list[AdiRun], updates: list[list[Arr
             run.residuals[side] = run.residuals[side] + image
 
 
-def _factor(system: System, samples: list[Shifted]) -> ShiftedSolver:
+def factor_shifts(system: System, samples: list[Shifted]) -> ShiftedSolver:
     system.backend.stopwatch.counts["factorizations"] += len(samples)
     try:
         return system.factor(samples)

@@ -21,6 +21,7 @@ from pbt_mpi.greedy.snapshots import Snapshots
 from pbt_mpi.greedy.test_set import TestSet
 from pbt_mpi.io.checkpoints import BasisForm, Checkpoints, GreedyState
 from pbt_mpi.linalg.communicator import RankFailure
+from pbt_mpi.linalg.stopwatch import Stopwatch
 from pbt_mpi.models.contents import InterpolationShare, ModelContents
 from pbt_mpi.models.findings import OUTSIDE_HULL, WORTHLESS
 from pbt_mpi.options import Options
@@ -48,6 +49,21 @@ def offline_goal(options: Options, domain: Domain) -> Goal:
         return Goal(options.tolerance)
     single = not domain.dimension and options.estimator_name() == "transfer"
     return Goal(_SINGLE_TOLERANCE if single else _DEFAULT_TOLERANCE, firm=False)
+
+
+def step_record(
+    stopwatch: Stopwatch, stage: str, step: int, size: int, estimate: float, point: Point
+) -> dict[str, Any]:
+    """What a `Progress` hears."""
+    return {
+        "stage": stage,
+        "step": step,
+        "basis_size": size,
+        "estimate": estimate,
+        "mu": point.domain.format(point.mu),
+        "factorizations": stopwatch.counts["factorizations"],
+        "seconds": stopwatch.whole_time,
+    }
 
 
 class Training:
@@ -267,16 +283,8 @@ class Training:
         return description
 
     def _report(self, stage: str, size: int, estimate: float, point: Point) -> None:
-        stopwatch = self._backend.stopwatch
-        record = {
-            "stage": stage,
-            "step": self.state.steps,
-            "basis_size": size,
-            "estimate": estimate,
-            "mu": self._domain.format(point.mu),
-            "factorizations": stopwatch.counts["factorizations"],
-            "seconds": stopwatch.whole_time,
-        }
+        step = self.state.steps
+        record = step_record(self._backend.stopwatch, stage, step, size, estimate, point)
         self.state.history.append(record)
         if self._progress is not None and self._backend.comm.rank == 0:
             self._progress(record)

@@ -105,7 +105,7 @@ def reduce(
         each_order: Also measure the error figure of each lower order, for `error_bounds`.
         states: Also give V and W, which lead to the full states and back.
         groups: Groups of ranks that factor at once. By default as many as fit, up to 32.
-        progress: Called on rank 0 with a dict after each greedy step.
+        progress: Called on rank 0 with a dict after each greedy step, or sweep of a series.
         activity: Called on rank 0 with {"phases", "seconds"} as a phase begins, where "phases"
             lists the running ones from the outermost, and with {"note"} for news such as a resumed
             run.
@@ -178,7 +178,7 @@ def offline(
         should_stop: Polled on every rank; true stops the run at the next checkpoint. No signal
             handler is installed.
         groups: Groups of ranks that factor at once. By default as many as fit, up to 32.
-        progress: Called on rank 0 with a dict after each greedy step.
+        progress: Called on rank 0 with a dict after each greedy step, or sweep of a series.
         activity: Called on rank 0 with {"phases", "seconds"} as a phase begins, where "phases"
             lists the running ones from the outermost, and with {"note"} for news such as a resumed
             run.
