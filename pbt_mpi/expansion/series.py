@@ -20,10 +20,8 @@ from pbt_mpi.systems.preparation.prepared import Prepared
 from pbt_mpi.systems.structures.ode import DissipativeOde
 
 # These only tune speed: the remainder's bound judges whatever series they give.
-# The shifts' distance in decades, and that where factorisations are costly.
-_DECADES, _COSTLY_DECADES = 1.0, 1.5
-# The outer ones lie so many times inside the spectrum.
-_INSET = 2.0
+# The shifts' distance in decades. The outer ones lie so many times inside the spectrum.
+_DECADES, _INSET = 1.0, 2.0
 # A basis is quicker beyond so many steps, or states of the series, or this share of the system's.
 _MOST_STEPS, _MOST_STATES, _SHARE_OF_STATES = 300, 2500, 0.25
 # A further sweep reaches so many times further at both ends.
@@ -64,7 +62,8 @@ def expand(prepared: Prepared, goal: Goal, report: Callable[[int, float], None])
     system = structure.system
     if not isinstance(system, DissipativeOde) or structure.scope.band != WHOLE_AXIS:
         return None
-    if prepared.needs_check or prepared.sampling:
+    # A basis needs fewer solves, and they may be rougher.
+    if system.backend.strategy.costly_solves or prepared.needs_check or prepared.sampling:
         return None
     try:
         with (
@@ -111,8 +110,7 @@ class _Expansion:
     def _sweep(self, low: float, high: float) -> None:
         """From slow to fast, so that what is left in all bounds what is left at each rate."""
         iteration, system, backend = self._iteration, self._system, self._system.backend
-        decades = _DECADES if backend.strategy.dissection is None else _COSTLY_DECADES
-        shifts = spread_shifts(_INSET * low, high / _INSET, decades, backend.group_count, 1)[0]
+        shifts = spread_shifts(_INSET * low, high / _INSET, _DECADES, backend.group_count, 1)[0]
         rates, grid = -np.real(shifts), np.geomspace(low, high, 8 * len(shifts))
         gains, left = _damping(rates, grid, iteration.skewness), np.full(len(grid), np.inf)
         for first in range(0, len(rates), backend.group_count):

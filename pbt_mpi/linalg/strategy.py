@@ -40,6 +40,8 @@ class Strategy:
     free_groups: bool = False
     # The memory of all ranks together.
     megabytes: float = float("inf")
+    # Whether the solves are iterative, or the factors take `COSTLY_WORK`.
+    costly_solves: bool = False
     # Whether the system may need complex shifts, whose factorisations would dominate the run.
     costly_factors: bool = False
     # Zero asks for all the accuracy that a method has.

@@ -60,6 +60,7 @@ class SolverPlan:
         if self._size < _LEAST_COSTLY_SIZE:
             return notes
         costly = strategy.iterative or self._ask(lambda one, rows: one.work(rows)) > COSTLY_WORK
+        strategy.costly_solves = costly
         strategy.costly_factors = costly and not self._has_real_poles
         # Only ranks that solve alone use CHOLMOD.
         serial = not (backend.comm.any(backend.group.size > 1) or strategy.iterative)
