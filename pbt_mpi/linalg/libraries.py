@@ -93,8 +93,10 @@ def single_threaded() -> AbstractContextManager[Any]:
 def forbid_openmp_teams() -> None:
     """CHOLMOD asks for four threads whatever the default is."""
     if os.environ.get("OMP_NUM_THREADS", "1") == "1":
-        for library in _libraries().select(user_api="openmp").info():
-            ctypes.CDLL(library["filepath"]).omp_set_max_active_levels(0)
+        # A library's symbols include those of the libraries that it links to.
+        linked = ctypes.CDLL(petsc()[0].__file__)
+        if hasattr(linked, "omp_set_max_active_levels"):
+            linked.omp_set_max_active_levels(0)
 
 
 @cache
