@@ -113,7 +113,9 @@ class ChosenMethod(Factorization):
             exact = regular_diagonal and (rough or not real_symmetric)
             if sparse and self._doubled and strategy.sampling:
                 yield ComplexLu
-            if work <= _LITTLE_FILL and (exact or (rough and not sparse)):
+            # PETSc's LU solves column by column, and at a saddle point each solve is corrected.
+            little = _LITTLE_FILL / (1 if self.symmetric or regular_diagonal else 2)
+            if work <= little and (exact or (rough and not sparse)):
                 yield PivotFreeLdl if self.symmetric else PivotFreeLu
             if sparse and not strategy.only_inertia:
                 yield Klu
