@@ -21,7 +21,7 @@ from pbt_mpi.systems.structures.ode import DissipativeOde
 
 # These only tune speed: the remainder's bound judges whatever series they give.
 # The shifts' distance in decades. The outer ones lie so many times inside the spectrum.
-_DECADES, _INSET = 1.0, 2.0
+_DECADES, _INSET = 1.25, 2.0
 # A basis is quicker beyond so many steps, or states of the series, or this share of the system's.
 _MOST_STEPS, _MOST_STATES, _SHARE_OF_STATES = 300, 2500, 0.25
 # A further sweep reaches so many times further at both ends.
