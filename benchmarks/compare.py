@@ -66,10 +66,17 @@ class Bench:
 
     def reduce(self, name: str) -> None:
         model, output = self._model(name), self._folder / "rom.h5"
-        ours = self._beside_release("reduce", model, output, repeats=self._given.repeats)
-        if ours and (theirs := self._peer(name, model, pbt_mpi.load_reduced(output))):
-            self.speed_ups[name] = theirs / ours
-            print(f"  peer {theirs:.2f} s: {theirs / ours:.1f} times")
+        ours = [self._beside_release("reduce", model, output)]
+        match = self._match(model, pbt_mpi.load_reduced(output)) if ours[0] else None
+        if not (match and (first := match.seconds(name, self._given.tuning))):
+            return
+        theirs = [first]
+        for _ in range(self._given.repeats - 1):
+            ours.append(time_step(HERE.parent, "reduce", model.problem, output, model.mu).seconds)
+            theirs.append(match.seconds_again())
+        own, peer = statistics.median(ours), statistics.median(theirs)
+        self.speed_ups[name] = peer / own
+        print(f"  medians: ours {own:.3f} s, peer {peer:.2f} s: {peer / own:.1f} times", flush=True)
 
     def offline(self, name: str, ranks: int = 1) -> None:
         """Also `online` against `reduce`, where the model has a parameter to compare at."""
@@ -97,16 +104,15 @@ class Bench:
             points = stored.domain.sample(SWEEP_SIZE, np.random.default_rng(1))
             ours = offline.seconds + timed(lambda: [stored.reduce(mu).order for mu in points])
             print(f"  with {SWEEP_SIZE} reduced models {ours:.1f} s")
-            if each := self._peer("sweep", model, stored.reduce(model.mu)):
+            match = self._match(model, stored.reduce(model.mu))
+            if match and (each := match.seconds("sweep", self._given.tuning)):
                 print(f"  peer {SWEEP_SIZE * each:.0f} s: {SWEEP_SIZE * each / ours:.0f} times")
 
     def _beside_release(
-        self, step: str, model: Model, output: Path, ranks: int = 1, repeats: int = 1
+        self, step: str, model: Model, output: Path, ranks: int = 1
     ) -> float | None:
         mu, given = model.mu if step == "reduce" else (), self._given
-        arguments = step, model.problem, output, mu
-        runs = [time_step(HERE.parent, *arguments, ranks=ranks) for _ in range(repeats)]
-        ours = sorted(runs, key=lambda run: run.seconds or 0.0)[repeats // 2]
+        ours = time_step(HERE.parent, step, model.problem, output, mu, ranks=ranks)
         show("ours", ours)
         if given.release and ours.finished:
             arguments = step, model.problem, self._folder / "release.h5", mu
@@ -114,10 +120,8 @@ class Bench:
             show("release", theirs, ours.seconds)
         return ours.seconds if ours.finished else None
 
-    def _peer(self, name: str, model: Model, ours: pbt_mpi.ReducedModel) -> float | None:
-        if not self._peers:
-            return None
-        return Match(self._peers, model.problem, ours, model.band).seconds(name, self._given.tuning)
+    def _match(self, model: Model, ours: pbt_mpi.ReducedModel) -> Match | None:
+        return Match(self._peers, model.problem, ours, model.band) if self._peers else None
 
     def _model(self, name: str) -> Model:
         if name in EXAMPLES:
@@ -167,7 +171,12 @@ def main() -> None:
     add("--release", type=Path, help="a checkout of an earlier pbt-mpi, to time as well")
     add("--limit", type=float, default=3600, help="seconds after which the release is stopped")
     add("--tuning", type=Path, help="a file that keeps the peers' settings for the next run")
-    add("--repeats", type=int, default=3, help="runs of our `reduce`, whose median counts")
+    add(
+        "--repeats",
+        type=int,
+        default=3,
+        help="runs of `reduce` and its peer in turn, whose medians count",
+    )
     add("--size", type=int, help="of the examples, in place of the usual")
     add("rows", nargs="*", help=f"by default all: {', '.join(ROWS)}")
     given = parser.parse_args()

@@ -76,6 +76,7 @@ class Match:
             print("  no peer gave a model")
             return None
         settings, result, error = best
+        self._chosen = settings
         if cache:
             cache.write_text(json.dumps(known | {name: settings}, indent=1))
         doubt = "" if error <= SLACK * self._error else "; THE PEER IS LESS ACCURATE"
@@ -84,6 +85,10 @@ class Match:
             f"{len(result.A)} (version {result.version}, {settings}){doubt}"
         )
         return result.seconds
+
+    def seconds_again(self) -> float:
+        """With the settings that `seconds` has found."""
+        return self._run(self._chosen)[0].seconds
 
     def _tune(
         self, choices: list[dict[str, Any]]
