@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.linalg.backend import Backend
-from pbt_mpi.linalg.matrix import RowMatrix
+from pbt_mpi.linalg.matrix import RowMatrix, same_pattern
 
 # The product of two numbers of this many bits is exact in double precision.
 _HALF = 26
@@ -48,15 +48,12 @@ def compensated_sum(
 def _common_pattern(terms: Sequence[sp.csr_matrix]) -> tuple[sp.csr_matrix, list[Array | slice]]:
     """With the places of each term's entries in it. Many terms mostly share a few patterns."""
 
-    def alike(X: sp.csr_matrix, Y: sp.csr_matrix) -> bool:
-        return np.array_equal(X.indptr, Y.indptr) and np.array_equal(X.indices, Y.indices)
-
     def marks(X: sp.csr_matrix, values: Array) -> sp.csr_matrix:
         return sp.csr_matrix((values, X.indices, X.indptr), X.shape)
 
     pattern = terms[0]
     for term in terms[1:]:
-        if not alike(term, pattern):
+        if not same_pattern(term, pattern):
             pattern = marks(pattern, np.ones(pattern.nnz)) + marks(term, np.ones(term.nnz))
 
     def places(term: sp.csr_matrix) -> Array | slice:
@@ -119,5 +116,7 @@ def _cut(values: Array, ceiling: Array, bits: int) -> Array:
 
 
 def _halves(values: Array) -> tuple[Array, Array]:
-    leading = _cut(values, values, _HALF)
+    """By rounding the bits, which is several times as fast as `_cut`."""
+    last = np.int64(1) << (_PRECISION - _HALF)
+    leading = ((np.asarray(values, float).view(np.int64) + last // 2) & -last).view(float)
     return leading, values - leading

@@ -28,6 +28,10 @@ def _exchanged(comm: Communicator, parcels: list[Array]) -> Array:
     return np.concatenate([part for part in comm.exchange(parcels) if part is not None])
 
 
+def same_pattern(X: sp.csr_matrix, Y: sp.csr_matrix) -> bool:
+    return np.array_equal(X.indptr, Y.indptr) and np.array_equal(X.indices, Y.indices)
+
+
 class RowMatrix:
     """An immutable matrix; `local` holds this rank's rows with global column indices.
 
@@ -78,6 +82,8 @@ class RowMatrix:
 
     def placed(self, shape: tuple[int, int], row: int, column: int) -> "RowMatrix":
         """This matrix as a block of a larger one that is zero elsewhere."""
+        if shape == self.shape:
+            return self
         return RowMatrix.from_entries(self.backend, shape, self.entries(row, column))
 
     def take(self, rows: Array | None, columns: Array | None) -> "RowMatrix":
@@ -99,7 +105,9 @@ class RowMatrix:
             local.data *= np.repeat(left[self.rows], np.diff(local.indptr))
         if right is not None:
             local.data *= right[local.indices]
-        return RowMatrix(self.backend, local, self.shape)
+        # Only powers of two give an entry and its mirror image the same digits.
+        exact = left is right and left is not None and bool((np.frexp(left)[0] == 0.5).all())
+        return RowMatrix(self.backend, local, self.shape, self.symmetric and exact)
 
     @property
     def T(self) -> "RowMatrix":
@@ -115,6 +123,17 @@ class RowMatrix:
     def __add__(self, other: "RowMatrix") -> "RowMatrix":
         symmetric = self.symmetric and other.symmetric
         return RowMatrix(self.backend, self.local + other.local, self.shape, symmetric)
+
+    @staticmethod
+    def weighted_sum(terms: Sequence["RowMatrix"], weights: Array) -> "RowMatrix":
+        """Many terms mostly share one pattern, and then only their values are added."""
+        first, total = terms[0], terms[0].local * weights[0]
+        for term, weight in zip(terms[1:], weights[1:], strict=True):
+            if same_pattern(total, term.local):
+                total.data += term.local.data * weight
+            else:
+                total = total + term.local * weight
+        return RowMatrix(first.backend, total, first.shape, all(term.symmetric for term in terms))
 
     def __mul__(self, factor: float) -> "RowMatrix":
         return self.on(self.backend, factor)

@@ -39,7 +39,7 @@ class SampleSpan:
         self._scales: tuple[Array, Array] | None = None
         self._units = np.ones(len(self._places))
         # Orthonormal. An entry that no sample changes is exactly zero in all of them.
-        self._directions: list[Array] = []
+        self._store, self._count = np.zeros((0, len(self._places))), 0
         self._coordinates: list[Array] = []
         # The largest that was left out.
         self._neglected, self._neglected_size = np.zeros(len(self._places)), 0.0
@@ -56,13 +56,16 @@ class SampleSpan:
         rest[at] = sample.local.data
         self._counts[at] += 1
         self._holders[np.abs(rest) > _SIGNIFICANT * self._units] = len(self._coordinates) + 1
-        rest, coordinates = (rest - self._first) / self._units, np.zeros(len(self._directions))
-        for _ in range(2 if self._directions else 0):
-            found = comm.sum([direction @ rest for direction in self._directions])
+        rest, coordinates = (rest - self._first) / self._units, np.zeros(self._count)
+        # Only a new direction needs the second pass.
+        for _ in range(2):
+            found = comm.sum(self._directions @ rest)
             rest, coordinates = rest - self._combined(found), coordinates + found
-        if (size := comm.largest(rest)) > self._negligible:
+            if (size := comm.largest(rest)) <= self._negligible:
+                break
+        if size > self._negligible:
             coordinates = np.r_[coordinates, comm.norm(rest)]
-            self._directions.append(rest / coordinates[-1])
+            self._append(rest / coordinates[-1])
         elif size > self._neglected_size:
             self._neglected, self._neglected_size = rest, size
         self._coordinates.append(coordinates)
@@ -102,14 +105,22 @@ class SampleSpan:
         return term.symmetric_part() if amplitude * size <= _ASYMMETRY else term
 
     def _table(self) -> Array:
-        width = len(self._directions)
-        return np.array([np.pad(row, (0, width - len(row))) for row in self._coordinates])
+        return np.array([np.pad(row, (0, self._count - len(row))) for row in self._coordinates])
 
     def _combined(self, coordinates: Array) -> Array:
-        total = np.zeros(len(self._places))
-        for weight, direction in zip(coordinates, self._directions, strict=True):
-            total += weight * direction
-        return total
+        return coordinates @ self._directions
+
+    @property
+    def _directions(self) -> Array:
+        return self._store[: self._count]
+
+    def _append(self, direction: Array) -> None:
+        if self._count == len(self._store):
+            # Rows take up memory only as they fill.
+            known, self._store = self._store, np.empty((2 * self._count + 1, len(direction)))
+            self._store[: self._count] = known
+        self._store[self._count] = direction
+        self._count += 1
 
     def _matrix(self, values: Array) -> RowMatrix:
         shape = self._rows.stop - self._rows.start, self.shape[1]
@@ -122,21 +133,23 @@ class SampleSpan:
         rows, columns = np.divmod(places, self.shape[1])
         return self._scales[0][rows] * self._scales[1][columns]
 
-    def _located(self, places: Array) -> Array:
+    def _located(self, places: Array) -> Array | slice:
         """Where these are among all places so far, to which they are added."""
+        if np.array_equal(places, self._places):
+            return slice(None)
         at = np.searchsorted(self._places, places)
         is_new = np.r_[self._places, -1][at] != places
         if not is_new.any():
             return at
 
         def widened(values: Array, fresh: Array | int = 0) -> Array:
-            return np.insert(values, at[is_new], fresh)
+            return np.insert(values, at[is_new], fresh, axis=-1)
 
         self._places = widened(self._places, places[is_new])
         self._units = widened(self._units, self._units_at(places[is_new]))
         self._first, self._neglected = widened(self._first), widened(self._neglected)
         self._counts, self._holders = widened(self._counts), widened(self._holders)
-        self._directions = list(map(widened, self._directions))
+        self._store = widened(self._directions)
         return np.searchsorted(self._places, places)
 
 

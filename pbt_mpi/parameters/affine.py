@@ -79,6 +79,8 @@ class Affine(dict[Coefficient, Any]):
         return any(self)
 
     def at(self, point: Point) -> Any:
+        if hasattr(self.first, "weighted_sum"):
+            return self.first.weighted_sum(list(self.values()), point.weights(self))
         total = None
         for coefficient, term in self.items():
             part = term * point.value(coefficient)

@@ -71,6 +71,8 @@ def symmetrized(parts: Stated) -> tuple[Stated, float]:
     changes = [0.0]
 
     def tidy(term: RowMatrix) -> RowMatrix:
+        if term.symmetric:
+            return term
         comm = term.backend.comm
         sums = comm.join(term.row_sums + term.T.row_sums) / 2
         weights = 1 / np.sqrt(np.where(sums > 0, sums, 1.0))
