@@ -4,6 +4,8 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from pbt_mpi.errors import PbtError
 from pbt_mpi.io.checkpoints import BasisForm
 from pbt_mpi.linalg.tasks import side_by_side
@@ -35,6 +37,9 @@ def detect(candidate: Candidate) -> Structure:
         scope = replace(scope, band=WHOLE_AXIS)
 
     def search(point: Point, system: System) -> spectrum.Findings:
+        optional = point is not candidate.center and not scope.keep_unstable
+        if optional and spectrum.is_as_stable_as_center(system, point):
+            return spectrum.Findings(np.zeros(0, complex), False)
         with system.backend.scope() as backend, regularity.same_structure(point):
             found = spectrum.search(system.assembled_at(point, backend), point, scope)
         if found.unstable.size and not scope.keep_unstable:

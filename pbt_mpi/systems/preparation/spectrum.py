@@ -14,8 +14,12 @@ import scipy.linalg
 from pbt_mpi.arrays import Array
 from pbt_mpi.linalg.backend import Operator, SingularMatrix
 from pbt_mpi.linalg.communicator import Communicator
+from pbt_mpi.linalg.definiteness import is_definite
+from pbt_mpi.linalg.matrix import RowMatrix
 from pbt_mpi.lti.band import Scope
 from pbt_mpi.parameters.affine import Point
+from pbt_mpi.systems.parts import SecondOrder
+from pbt_mpi.systems.preparation.cleaning import is_symmetric
 from pbt_mpi.systems.preparation.regularity import is_regular
 from pbt_mpi.systems.system import System
 
@@ -33,6 +37,9 @@ _UNDAMPED, _SUSPICIOUS, _CONVERGED = 1e-11, 1e-4, 1e-9
 _DOUBLE_ZERO = 1e-7
 # Reciprocals below this share of the largest belong to infinite eigenvalues, or are mere rounding.
 _RESOLVED = 1e-10
+# A matrix is semidefinite if this share of its diagonal makes it definite. A damper is there as
+# long as it keeps the second share of its strength.
+_SEMIDEFINITE, _SHARE_OF_DAMPING = 1e-12, 1e-4
 
 
 @dataclass(frozen=True)
@@ -62,6 +69,31 @@ def search(system: System, point: Point, scope: Scope) -> Findings:
     growing = bool(np.all(poles.real > _SUSPICIOUS * np.abs(poles)))
     sizes = np.abs(poles[poles != 0]).tolist()
     return Findings(unstable[np.argsort(-unstable.real)], growing, min(sizes, default=None))
+
+
+def is_as_stable_as_center(system: System, point: Point) -> bool:
+    """Whether a search at the centre speaks for this parameter too.
+
+    The energy of a structure with symmetric, semidefinite matrices cannot grow. Its only poles on
+    the axis are modes that no damper feels, and those change only with M, K or the kernel of D.
+    """
+    parts = system.parts
+    if not isinstance(parts, SecondOrder) or not all(map(is_symmetric, parts.squares.values())):
+        return False
+    G = parts.G.at(point) if parts.G else None
+
+    def is_semidefinite(X: RowMatrix) -> bool:
+        sizes = X.backend.comm.join(np.abs(X.diagonal()))
+        margins = _SEMIDEFINITE * np.where(sizes > 0, sizes, sizes.max())
+        diagonal = RowMatrix.identity(X.backend, len(sizes)).scaled(margins, None)
+        return is_definite(X + diagonal.as_symmetric(), G)
+
+    with system.backend.scope() as backend:
+        M, D, K = (form.at(point).on(backend) for form in parts.squares.values())
+        if parts.M.varies or parts.K.varies or (parts.G and parts.G.varies):
+            return is_definite(D, G) and is_definite(K, G) and is_semidefinite(M)
+        own = parts.D.at(system.center).on(backend)
+        return is_semidefinite(own) and is_semidefinite(D + own * -_SHARE_OF_DAMPING)
 
 
 def growing_pole_near(
