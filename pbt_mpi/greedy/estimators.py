@@ -14,8 +14,9 @@ from pbt_mpi.projections.projected_model import ProjectedModel, ProjectionError
 HOPELESS = 1e30
 # Once the residual is this share of the rounding, more basis gains nothing.
 _BELOW_ROUNDING = 0.1
-# The excesses between which a cheap estimate cannot tell whether the tolerance is met.
-_UNDECIDED = 0.25, 2.0
+# The excesses between which a cheap estimate cannot tell whether the tolerance is met, with a
+# proof and without. Only a bound adds a margin for the gaps between its frequencies.
+_UNDECIDED = {True: (0.25, 2.0), False: (0.25, 1.3)}
 
 
 class Quantity(Enum):
@@ -92,8 +93,8 @@ class TransferEstimator:
         if not self.tolerance or (rough := projected.cheap_estimate()) is None:
             return self(projected)
         evaluation = self._relative(rough, np.zeros(0))
-        undecided = _UNDECIDED[0] < evaluation.excess(self.tolerance) < _UNDECIDED[1]
-        return None if undecided else evaluation
+        low, high = _UNDECIDED[projected.proved]
+        return None if low < evaluation.excess(self.tolerance) < high else evaluation
 
     def __call__(self, projected: ProjectedModel) -> Evaluation:
         return self._relative(projected.error(), projected.split.kept_poles)

@@ -20,6 +20,7 @@ from pbt_mpi.examples import chain, write_example
 from pbt_mpi.lti.band import WHOLE_AXIS, Band
 from pbt_mpi.lti.decomposition import decompose
 from pbt_mpi.parameters.affine import Point
+from pbt_mpi.projections.projected_model import Calibration
 from pbt_mpi.projections.second_order.bound import mechanical_error
 from pbt_mpi.projections.second_order.cheap_estimate import cheap_estimate
 
@@ -126,7 +127,7 @@ def test_the_bound_is_sharp_on_a_chain(weak_chain):
 def test_the_cheap_estimate_is_near_the_whole_bound(weak_chain):
     for mu in weak_chain.domain.corners(3, np.random.default_rng(0)):
         galerkin, _, error = projected(weak_chain, mu)
-        quick = cheap_estimate(galerkin, WHOLE_AXIS)
+        quick = cheap_estimate(galerkin, WHOLE_AXIS, Calibration())
         assert error.residual / 3 < quick.residual <= 2 * error.residual
         assert quick.norm == pytest.approx(error.norm, rel=0.4)
 
@@ -138,7 +139,7 @@ def test_so_it_is_with_a_gyroscopic_term(tmp_path):
     terms["D"] = [np.diag(0.2 * squares**0.5), (spin - spin.T, "a")]
     model = pbt_mpi.offline(problem_of(terms), tmp_path / "m.h5", tolerance=1e-8, test_points=1)
     galerkin, _, error = projected(model, np.array([2.0]), 55)
-    quick = cheap_estimate(galerkin, WHOLE_AXIS)
+    quick = cheap_estimate(galerkin, WHOLE_AXIS, Calibration())
     assert error.residual / 3 < quick.residual <= 2 * error.residual
 
 

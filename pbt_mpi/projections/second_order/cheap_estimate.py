@@ -1,73 +1,132 @@
-"""A cheap estimate of a mechanical system's bound, which spares the greedy most Schur forms.
+"""A cheap estimate of a mechanical system's error figure, which spares the greedy most Schur forms.
 
 In the undamped modes, Z(iω) is diagonal but for the damping, so conjugate gradients solve at many
-frequencies at once. The bound is exact at those, but no lemma covers the gaps between them. It
+frequencies at once. The figure is exact at those, but no lemma covers the gaps between them. It
 only steers the greedy: `error_bound` never rests on it.
 """
+
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
-from pbt_mpi.arrays import Array
+from pbt_mpi.arrays import Array, inverse_root
 from pbt_mpi.lti.band import Band
 from pbt_mpi.lti.nodes import spectral_peak
 from pbt_mpi.lti.triangular import real_product
-from pbt_mpi.projections.projected_model import ProjectionError
+from pbt_mpi.projections.estimated.indicators import earlier_count
+from pbt_mpi.projections.projected_model import Calibration, ProjectionError
 from pbt_mpi.projections.second_order.bound import Solutions, both_bounds, projection_rounding
 from pbt_mpi.projections.second_order.galerkin import Equation, MechanicalGalerkin
+from pbt_mpi.projections.second_order.indicator import random_force, residual_indicator
+from pbt_mpi.systems.parts import Terms
 
 # Up to this size the Schur form is as quick.
-_LEAST_SIZE = 100
+_LEAST_SIZE = 50
 # The relative residual of the small solves, and the steps that they may take to reach it.
 _ACCURACY, _MOST_SOLVE_STEPS = 1e-6, 60
+# Of the response to a random force, only the size is wanted.
+_ROUGH = 0.03
 # The frequencies reach this factor beyond the poles.
 _NODE_REACH = 3.0
 # What the whole bound typically adds, by its finer nodes and for the gaps between them.
 _LEMMA_FACTOR = 1.6
-# Below this share of the norm, the bound may show only the errors of the small solves.
-_FINEST_ESTIMATE = 1e-10
+# A smaller relative residual of the full system may show only the errors of the small solves.
+_FINEST_RESIDUAL = 10 * _ACCURACY
+# Damping that is semidefinite stays so within this share of its diagonal.
+_SEMIDEFINITE = 1e-8
 
 
-def cheap_estimate(galerkin: MechanicalGalerkin, band: Band) -> ProjectionError | None:
-    """With the poles that proportional damping would give. None where only the bound serves."""
-    matrices, inf_sup, size = (
-        galerkin.matrices,
-        galerkin.inf_sup,
-        2 * len(galerkin.matrices.K),
-    )
-    if size < _LEAST_SIZE or inf_sup is None:
+class _Unfit(Exception):
+    """The undamped modes do not serve."""
+
+
+class _Modes:
+    """The undamped modes of a symmetric M and K, in which K is the identity."""
+
+    def __init__(self, matrices: Terms[Array]) -> None:
+        self.masses, self._shapes = scipy.linalg.eigh(matrices.M, matrices.K, check_finite=False)
+        D = self.damping = self._shapes.T @ matrices.D @ self._shapes
+        if min(self.masses.min(), D.diagonal().min()) <= 0:
+            raise _Unfit
+        spin = None if matrices.S is None else self._shapes.T @ matrices.S @ self._shapes
+        self._sides = [D] if spin is None else [D + spin, D - spin]
+
+    def solve(self, load: Array, omega: Array, dual: bool, accuracy: float = _ACCURACY) -> Array:
+        """Z(iω)⁻¹ load, or that of the transpose."""
+        sides, load = self._sides[:: -1 if dual else 1], np.tensordot(self._shapes.T, load, 1)
+        modal = _conjugate_gradients(self.masses, sides, load, omega, accuracy)
+        return real_product(self._shapes, modal)
+
+    def least_dampers(self) -> Array:
+        """Modes whose peaks overlap can combine into one that the dampers hardly feel."""
+        dampers = self.damping.diagonal()
+        coupling = self.damping / np.sqrt(np.outer(dampers, dampers))
+        coupling += _SEMIDEFINITE * np.eye(len(dampers))
+        # It fails where the dampers can feed energy in, so that a pole may be unstable.
+        inverse_root(coupling)
+        widths, centers = dampers / self.masses / 2, self.masses**-0.5
+        rates = widths + 1j * centers
+        overlap = 2 * np.sqrt(np.outer(widths, widths)) / np.add.outer(rates, rates.conj())
+        # The share of a mode's dissipation over all time that the others cannot cancel.
+        left = np.minimum(1 / np.linalg.inv(coupling * overlap).diagonal().real, 1.0)
+        # It is exact for two modes that are damped alike and lie close together.
+        return dampers * left / (1 + np.sqrt(1 - left))
+
+
+def cheap_estimate(
+    galerkin: MechanicalGalerkin, band: Band, calibration: Calibration
+) -> ProjectionError | None:
+    """With the poles that proportional damping would give. None where only the figure serves."""
+    symmetric = galerkin.form.symmetric and galerkin.norms[0].coordinates.Kt is None
+    if 2 * len(galerkin.matrices.K) < _LEAST_SIZE or not symmetric or galerkin.form.cutoff:
         return None
     try:
-        masses, modes = scipy.linalg.eigh(matrices.M, matrices.K, check_finite=False)
-    except np.linalg.LinAlgError:
+        return _estimate(galerkin, band, calibration)
+    except (np.linalg.LinAlgError, _Unfit):
         return None
-    D = modes.T @ matrices.D @ modes
-    if min(masses.min(), D.diagonal().min()) <= 0:
-        return None
-    # Modes that the damping couples can combine into one with this share of their damping.
-    least = np.linalg.eigvalsh(D / np.sqrt(np.outer(D.diagonal(), D.diagonal())))[0]
-    sharpest = _modal_poles(masses, max(least, 1e-8) * D.diagonal())
-    poles = _modal_poles(masses, D.diagonal())
-    omega = _resolving(np.r_[sharpest, poles], band, size)
-    if omega is None:
-        return None
-    states, modal = [], matrices.map(np.asarray, modes.T.__matmul__)
-    spin = None if matrices.S is None else modes.T @ matrices.S @ modes
-    sides = [D] if spin is None else [D + spin, D - spin]
-    for dual in (False,) if galerkin.collocated else (False, True):
-        load = Equation.of(modal, dual).load(1j * omega)
-        solution = _conjugate_gradients(masses, sides[::-1] if dual else sides, load, omega)
-        if solution is None:
-            return None
-        states.append(real_product(modes, solution))
-    found = Solutions(omega, states[0], states[-1])
-    bounds = _LEMMA_FACTOR * both_bounds(galerkin, inf_sup, found)
-    profile, slack = np.where(bounds[0].sum(axis=0) < bounds[1].sum(axis=0), *bounds)
-    residual, norm = float(profile.max()), spectral_peak(found.response(galerkin))
-    rounding = float(projection_rounding(galerkin, found).max() + slack.max())
-    if not residual > _FINEST_ESTIMATE * norm:
-        return None
-    return ProjectionError(residual, rounding, norm, False, omega, profile, poles)
+
+
+def _estimate(
+    galerkin: MechanicalGalerkin, band: Band, calibration: Calibration
+) -> ProjectionError:
+    matrices, modes = galerkin.matrices, _Modes(galerkin.matrices)
+    poles = _modal_poles(modes.masses, modes.damping.diagonal())
+    sharpest = _modal_poles(modes.masses, modes.least_dampers())
+    omega = _resolving(np.r_[sharpest, poles], band, len(poles))
+    x = z = modes.solve(Equation.of(matrices, False).load(1j * omega), omega, False)
+    if not galerkin.collocated:
+        z = modes.solve(Equation.of(matrices, True).load(1j * omega), omega, True)
+    found = Solutions(omega, x, z)
+    response, rounding = found.response(galerkin), projection_rounding(galerkin, found).max()
+    if galerkin.inf_sup is not None:
+        bounds = _LEMMA_FACTOR * both_bounds(galerkin, galerkin.inf_sup, found)
+        profile, slack = np.where(bounds[0].sum(axis=0) < bounds[1].sum(axis=0), *bounds)
+        rounding += slack.max()
+    else:
+        probed = modes.solve(random_force(len(x))[:, :, None], omega, False, _ROUGH)
+        profile = calibration.residual_scale * residual_indicator(galerkin, found, probed)
+        rounding *= calibration.residual_scale
+        if calibration.comparison_scale is not None:
+            change = np.linalg.norm(response - _earlier_response(galerkin, omega), axis=(1, 2))
+            profile = np.minimum(profile, calibration.comparison_scale * change)
+    for dual, solution in enumerate((x, z)):
+        equation, peak = Equation.of(galerkin.norms[0].coordinates, bool(dual)), [profile.argmax()]
+        s = 1j * omega[peak]
+        left = equation.residual(solution.take(peak, axis=2), s)
+        if not np.linalg.norm(left) > _FINEST_RESIDUAL * np.linalg.norm(equation.load(s)):
+            raise _Unfit
+    residual, norm = float(profile.max()), spectral_peak(response)
+    return ProjectionError(residual, float(rounding), norm, False, omega, profile, poles)
+
+
+def _earlier_response(galerkin: MechanicalGalerkin, omega: Array) -> Array:
+    """Without the latest vectors of the basis."""
+    count = earlier_count(2 * len(galerkin.matrices.K)) // 2
+    matrices = galerkin.matrices.map(lambda X: X[:count, :count], lambda X: X[:count])
+    modes, s = _Modes(matrices), 1j * omega
+    x, z = (modes.solve(Equation.of(matrices, dual).load(s), omega, dual) for dual in (False, True))
+    return Solutions(omega, x, z).response(replace(galerkin, matrices=matrices))
 
 
 def _modal_poles(masses: Array, dampers: Array) -> Array:
@@ -76,19 +135,23 @@ def _modal_poles(masses: Array, dampers: Array) -> Array:
     return np.r_[half_sum / masses, 1 / half_sum]
 
 
-def _resolving(poles: Array, band: Band, most: int) -> Array | None:
+def _resolving(poles: Array, band: Band, most: int) -> Array:
     """At most so many frequencies, with one within the half-width of each resonance."""
     sizes = np.abs(poles)
     top = min(band.high, _NODE_REACH * sizes.max())
     omega = [max(band.low, min(sizes.min(), top) / _NODE_REACH)]
     while omega[-1] < top and len(omega) <= most:
-        omega.append(min(omega[-1] + (np.abs(1j * omega[-1] - poles) - poles.real).min(), top))
-    return np.array(omega) if len(omega) <= most else None
+        # A step ends on the next peak, and is longer once that lies behind.
+        steps = np.abs(1j * omega[-1] - poles) - poles.real * (poles.imag < omega[-1] - poles.real)
+        omega.append(min(omega[-1] + steps.min(), top))
+    if len(omega) > most:
+        raise _Unfit
+    return np.array(omega)
 
 
 def _conjugate_gradients(
-    masses: Array, sides: list[Array], load: Array, omega: Array
-) -> Array | None:
+    masses: Array, sides: list[Array], load: Array, omega: Array, accuracy: float
+) -> Array:
     """(I − ω² diag(masses) + iωD)⁻¹ load, by biconjugate gradients.
 
     `sides` holds D, and its transpose unless that is the same.
@@ -96,20 +159,21 @@ def _conjugate_gradients(
     elastic, s = (1 - masses[:, None] * omega**2)[:, None], 1j * omega
     inverse = 1 / (elastic + s * sides[0].diagonal()[:, None, None])
     residuals = np.array([load + np.zeros_like(inverse)] * len(sides))
-    wanted = _ACCURACY * np.abs(residuals[0]).max(axis=0)
+    wanted = accuracy * np.abs(load).max(axis=0)
     x, directions, previous = np.zeros_like(residuals[0]), np.zeros_like(residuals), 1.0
 
     def paired(left: Array, right: Array) -> Array:
-        return np.where(open_, np.einsum("ipk,ipk->pk", left[-1], right[0]), 1.0)
+        return np.where(open_, (left[-1] * right[0]).sum(axis=0), 1.0)
 
     for _ in range(_MOST_SOLVE_STEPS):
         open_ = np.abs(residuals[0]).max(axis=0) > wanted
-        if not open_.any():
-            return x if np.isfinite(x).all() else None
+        if not open_.any() and np.isfinite(x).all():
+            return x
         steps = inverse * residuals
         product = paired(residuals, steps)
         directions, previous = steps + product / previous * open_ * directions, product
         images = elastic * directions + s * np.array(list(map(real_product, sides, directions)))
         length = open_ * product / paired(directions, images)
-        x, residuals = x + length * directions[0], residuals - length * images
-    return None
+        x += length * directions[0]
+        residuals -= length * images
+    raise _Unfit

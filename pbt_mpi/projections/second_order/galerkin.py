@@ -4,6 +4,7 @@ The first-order basis holds each column of U twice, as a position and then as a 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Generic, NamedTuple
 
 import numpy as np
@@ -17,6 +18,15 @@ from pbt_mpi.projections.galerkin import X
 from pbt_mpi.systems.parts import Kronecker, Terms, companion, dissipative_form
 from pbt_mpi.systems.proofs.mechanical_certificate import InfSupBound, MechanicalCertificate
 from pbt_mpi.systems.proofs.pieces import PieceNorm
+
+
+def kronecker(matrix: Array, pattern: Any) -> Array:
+    """`np.kron`, several times as fast for a small `pattern`."""
+    rows, columns = np.shape(pattern)
+    product = np.zeros((rows * matrix.shape[0], columns * matrix.shape[1]))
+    for i, j in np.argwhere(pattern):
+        product[i::rows, j::columns] = pattern[i][j] * matrix
+    return product
 
 
 class Equation(NamedTuple):
@@ -135,7 +145,7 @@ class MechanicalGalerkin:
         )
 
     def first_order(self) -> SmallPencil:
-        E, A, B, Ct = self.form.of(self.matrices, np.eye(len(self.matrices.K)), np.kron)
+        E, A, B, Ct = self.form.of(self.matrices, np.eye(len(self.matrices.K)), kronecker)
         symmetry = Symmetry.MASS if self.form.symmetric else Symmetry.NONE
         energy = self.form.energy(self.matrices.M)
         return SmallPencil(E=E, A=A, B=B, Ct=Ct, symmetry=symmetry, energy=energy)
@@ -143,6 +153,17 @@ class MechanicalGalerkin:
     def force_rows(self, left: Array) -> Array:
         """From dual states of `first_order` to the positions that solve the transposed equation."""
         return self.form.gamma * left[0::2] + self.form.rate * left[1::2]
+
+
+class _Stack:
+    """An affine form in one array, so that a parameter costs one product."""
+
+    def __init__(self, form: Affine) -> None:
+        self.coefficients, self._shape = list(form), np.shape(form.first)
+        self._rows = np.array([np.ravel(term) for term in form.values()])
+
+    def sum(self, weights: Array) -> Array:
+        return (weights @ self._rows).reshape(self._shape)
 
 
 @dataclass(frozen=True)
@@ -164,19 +185,20 @@ class AffineMechanicalGalerkin:
         return 2 * len(self.matrices.K.first)
 
     def at(self, point: Point) -> MechanicalGalerkin:
-        def value(form: Affine) -> Array:
-            return form.at(point) if form.varies else form.first
+        def value(stack: _Stack) -> Array:
+            return stack.sum(point.weights(stack.coefficients))
 
-        def uncancelled(form: Affine) -> Array:
-            return np.tensordot(np.abs(point.weights(form)), np.array(list(form.values())), 1)
+        def uncancelled(stack: _Stack) -> Array:
+            return stack.sum(np.abs(point.weights(stack.coefficients)))
 
+        matrices, magnitudes, norms = self._stacks
         return MechanicalGalerkin(
             form=self.form,
-            matrices=self.matrices.map(value),
-            magnitudes=self.magnitudes.map(uncancelled),
+            matrices=matrices.map(value),
+            magnitudes=magnitudes.map(uncancelled),
             norms=[
                 DualNorm(norm.coordinates.map(value), norm.slack.map(uncancelled), norm.error)
-                for norm in self.norms
+                for norm in norms
             ],
             roots=[pieces.root(point) if pieces else None for pieces in self.pieces],
             inf_sup=self.certificate.inf_sup(point) if self.certificate else None,
@@ -184,3 +206,11 @@ class AffineMechanicalGalerkin:
             unit=self.unit,
             rounded=self.rounded,
         )
+
+    @cached_property
+    def _stacks(self) -> tuple[Terms[_Stack], Terms[_Stack], list[DualNorm[_Stack]]]:
+        norms = [
+            DualNorm(norm.coordinates.map(_Stack), norm.slack.map(_Stack), norm.error)
+            for norm in self.norms
+        ]
+        return self.matrices.map(_Stack), self.magnitudes.map(_Stack), norms

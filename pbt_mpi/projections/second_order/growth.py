@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from pbt_mpi.arrays import EPS, Array, bordered
+from pbt_mpi.linalg.communicator import Communicator
 from pbt_mpi.linalg.inner_product import InnerProduct
 from pbt_mpi.linalg.solver import join_columns
 from pbt_mpi.lti.decomposition import grading
@@ -22,7 +23,6 @@ from pbt_mpi.projections.bases.images import (
 from pbt_mpi.projections.bases.orthonormal import OrthonormalBasis
 from pbt_mpi.projections.bases.residuals import Residuals
 from pbt_mpi.projections.estimated.indicators import earlier_count
-from pbt_mpi.projections.estimated.sketch import sketch
 from pbt_mpi.projections.second_order.centred_terms import CentredTerms
 from pbt_mpi.projections.second_order.galerkin import (
     AffineMechanicalGalerkin,
@@ -30,6 +30,7 @@ from pbt_mpi.projections.second_order.galerkin import (
     FirstOrderForm,
 )
 from pbt_mpi.projections.second_order.momentum_form import MomentumForm
+from pbt_mpi.projections.second_order.sketched_forces import dual_probes
 from pbt_mpi.systems.parts import PORTS, Proportional, Terms
 from pbt_mpi.systems.preparation.cleaning import is_symmetric
 from pbt_mpi.systems.proofs.mechanical_certificate import MechanicalCertificate
@@ -146,7 +147,7 @@ class PositionGrowth(Growth):
             magnitudes=self._terms(self._magnitudes, sizes=True),
             norms=[norm.coordinates(self._magnitudes) for norm in self._norms],
             pieces=[norm.pieces() for norm in self._norms],
-            certificate=_certificate(self.structure),
+            certificate=cast(MechanicalCertificate | None, self.structure.certificate),
             collocated=self.collocated,
             unit=self._unit,
             rounded=sorted(self.structure.rounded & set("KDM")),
@@ -171,8 +172,16 @@ class PositionGrowth(Growth):
         self._magnitudes = {
             key: np.zeros((2, 0) if key in self._matrices else 0) for key in self._small
         }
-        count = len(self.structure.second_order_norms)
-        self._norms = [ForceNorm(self.structure, name, self._unit) for name in "KD"[:count]]
+        self._norms: list[ForceNorm] | list[SketchedForces]
+        if self.structure.certificate:
+            self._norms = [ForceNorm(self.structure, name, self._unit) for name in "KD"]
+        else:
+            self._norms = [SketchedForces(self.structure, self._probes)]
+
+    @cached_property
+    def _probes(self) -> Array:
+        with self._stopwatch.phase("residuals"):
+            return dual_probes(self.positions.product)
 
     def _append_positions(self, block: Array) -> None:
         if not block.shape[1]:
@@ -190,19 +199,23 @@ class PositionGrowth(Growth):
             self._small[key] = np.vstack([self._small[key], self._comm.dot(block, port)])
             self._record(key, np.linalg.norm(self._comm.dot(sizes, np.abs(port)), axis=1))
         for key, term in self._matrices.items():
-            found, sign = term.images(block, sizes**2), 1.0 if term.matrix.symmetric else -1.0
-            images[key], columns = found.block, self.positions.columns.dot(found.block)
-            if found.transposed is None or key[0] == "S":
-                small = bordered(self._small[key], columns, sign * columns)
-                self._small[key] = (small + sign * small.T) / 2
-            else:
+            found = term.images(block, sizes**2)
+            images[key] = found.block
+            if found.transposed is not None and key[0] != "S":
                 images[key[0] + "t", key[1]] = found.transposed
-                rows = self.positions.columns.dot(found.transposed)
-                self._small[key] = bordered(self._small[key], columns, rows)
             rounded = found.image_sizes
             if self.structure.symmetrized or key[0].replace("S", "D") in self.structure.rounded:
                 rounded = with_changed_data(self.system, self._unit, found.sizes, rounded)
             self._record(key, np.array([found.sizes, rounded]))
+        products = _products(self.positions.columns.panels, images, self._comm)
+        for key in self._matrices:
+            columns, rows = products[key], products.get((key[0] + "t", key[1]))
+            if rows is None:
+                sign = -1.0 if key[0] == "S" else 1.0
+                small = bordered(self._small[key], columns, sign * columns)
+                self._small[key] = (small + sign * small.T) / 2
+            else:
+                self._small[key] = bordered(self._small[key], columns, rows)
         for norm in self._norms:
             norm.add(block, images)
 
@@ -231,8 +244,12 @@ class PositionGrowth(Growth):
         return not any(self._comm.any(B[c] != Ct[c]) for c in B)
 
 
-def _certificate(structure: SecondOrderStructure) -> MechanicalCertificate | None:
-    return cast(MechanicalCertificate | None, structure.certificate)
+def _products(
+    panels: list[Array], images: dict[Key, Array], comm: Communicator
+) -> dict[Key, Array]:
+    """Of the transposed panels with each image, in one message."""
+    local = [np.vstack([panel.T @ image for panel in panels]) for image in images.values()]
+    return dict(zip(images, comm.sum(np.array(local)), strict=True))
 
 
 def _proportional(structure: SecondOrderStructure) -> Proportional:
@@ -266,27 +283,24 @@ def _as_terms(
 
 
 class ForceNorm:
-    """In the dual of K̄ or of D̄, as `name` says. `unit` is the error of one arithmetic step.
-
-    Without a proof W stands for K̄, and the coordinates are only a sketch.
-    """
+    """In the dual of K̄ or of D̄, as `name` says. `unit` is the error of one arithmetic step."""
 
     def __init__(self, structure: SecondOrderStructure, name: str, unit: float) -> None:
         self._structure, self._unit, self._center = structure, unit, structure.system.center
-        norm, proof = structure.second_order_norms[name == "D"], _certificate(structure)
+        norm = structure.second_order_norms[name == "D"]
+        proof = cast(MechanicalCertificate, structure.certificate)
         form, every = structure.terms.named()[name], _own_terms(structure)
-        bounds = proof and (proof.dissipation if name == "D" else proof.stiffness)
-        self._pieces = bounds.pieces if bounds else None
+        bounds = {"K": proof.stiffness, "D": proof.dissipation}
+        self._pieces = bounds[name].pieces
         shares = self._pieces.shares if self._pieces else {}
         self._residuals = Residuals(norm, unit, [form[c] * share for c, share in shares.items()])
         # A lone term is the norm itself, so U represents its forces.
         lone = name, next(iter(form))
-        self._spared = lone if proof and len(form) == 1 and lone in every else None
+        self._spared = lone if len(form) == 1 and lone in every else None
         # Terms that needed anchors are large beside their sum.
-        anchored = {"K": proof.stiffness, "D": proof.dissipation} if proof else {}
         self._centred = [
             CentredTerms(keys, self._center)
-            for X, found in anchored.items()
+            for X, found in bounds.items()
             if found.anchors is not None and len(keys := [k for k in every if k[0] == X]) > 1
         ]
         self._ports = {key: X for key, X in every.items() if key[0] in PORTS}
@@ -297,11 +311,6 @@ class ForceNorm:
             key: scales.comm.largest(scales.dominating_diagonal(X) / own**2)
             for key, X in every.items()
             if key not in self._ports
-        }
-        self._transposed = {
-            (key[0] + "t", key[1]): key
-            for key, X in every.items()
-            if key[0] in ("M", "K") and not X.symmetric
         }
 
     def add(self, block: Array, images: dict[Key, Array]) -> None:
@@ -316,17 +325,13 @@ class ForceNorm:
         residuals, structure, slack = self._residuals, self._structure, dict[Key, Array]()
         amplification = self._unit * (residuals.norm_error / EPS) ** 0.5
         products = dict[Key, Array]()
-        for key in [*self._excess, *self._transposed]:
-            term = self._transposed.get(key, key)
-            products[key] = amplification * np.sqrt(self._excess[term] * magnitudes[term][1])
+        for key, excess in self._excess.items():
+            products[key] = amplification * np.sqrt(excess * magnitudes[key][1])
             slack[key] = residuals.missed(key) + products[key]
         for key, port in self._ports.items():
             missed = np.linalg.norm(residuals.missed(key)) + residuals.missed_of_port(np.abs(port))
             slack[key] = np.array(missed)
         found = {key: residuals.coordinates(key) for key in slack}
-        if structure.certificate is None:
-            rows = sketch(residuals.count)
-            found = {key: rows @ X for key, X in found.items()}
         centred = [terms.restore(found, slack, products) for terms in self._centred]
         slacks = _as_terms(structure, slack, sizes=True)
         for terms, own in zip(self._centred, centred, strict=True):
@@ -337,3 +342,30 @@ class ForceNorm:
         if self._pieces is None:
             return None
         return self._residuals.piece_norm(self._pieces, self._residuals.norm_error)
+
+
+class SketchedForces:
+    """Stands where `ForceNorm` does, without a proof. It keeps the products with `probes`."""
+
+    def __init__(self, structure: SecondOrderStructure, probes: Array) -> None:
+        self._structure, self._probes, self._comm = structure, probes, structure.system.backend.comm
+        self._found = {
+            key: self._comm.dot(probes, X if key[0] in PORTS else probes[:, :0])
+            for key, X in _own_terms(structure).items()
+        }
+
+    def add(self, _: Array, images: dict[Key, Array]) -> None:
+        for key, fresh in _products([self._probes], images, self._comm).items():
+            self._found[key] = np.hstack([self._found.get(key, fresh[:, :0]), fresh])
+
+    def coordinates(self, _: dict[Key, Array]) -> DualNorm[Affine]:
+        found = _as_terms(self._structure, self._found)
+        # Only a bound has a use for the slack.
+        slack = found.map(
+            lambda form: Affine.constant(np.zeros(form.first.shape[1])),
+            lambda _: Affine.constant(np.array(0.0)),
+        )
+        return DualNorm(found, slack, 0.0)
+
+    def pieces(self) -> None:
+        return None

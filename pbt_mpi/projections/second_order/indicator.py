@@ -26,7 +26,7 @@ def indicate(galerkin: MechanicalGalerkin, split: Split, scope: Scope) -> tuple[
     if not isinstance(system, TriangularSystem):
         system = TriangularSystem(np.zeros((0, 0)), system.B, system.Ct, system.band)
     forces = galerkin.force_rows(np.eye(pencil.size))
-    probe = forces.T @ np.random.default_rng(0).standard_normal((len(forces), 1))
+    probe = forces.T @ random_force(len(forces))
     states = system.states(False, nodes)
     x = real_product(parts.right[0::2], states)
     probed = real_product(parts.right[0::2], system.solve(omega, parts.left.T @ probe, False))
@@ -41,19 +41,29 @@ def indicate(galerkin: MechanicalGalerkin, split: Split, scope: Scope) -> tuple[
         if far is not None:
             z += galerkin.force_rows(far.states(omega, pencil.Ct, True))
 
-    found, coordinates = Solutions(omega, x, z), galerkin.norms[0].coordinates
-    primal, dual = (
-        column_norms(Equation.of(coordinates, is_dual).residual(solution, 1j * omega))
-        for solution, is_dual in ((x, False), (z, True))
-    )
-    # With an empty basis, all of the ports is residual.
-    inverse = _MARGIN * column_norms(probed) if pencil.size else 1.0
+    found = Solutions(omega, x, z)
+    residual = residual_indicator(galerkin, found, probed)
     outputs = Equation.of(galerkin.matrices, True).load(1j * omega)
     uncancelled = np.linalg.norm(outputs, axis=(0, 1)) * column_norms(x)
     rounding = projection_rounding(galerkin, found)
     decomposing = np.linalg.norm(found.response(galerkin) - whole, axis=(1, 2))
-    indicator = Indicator(omega, primal * dual * inverse, rounding, uncancelled, response, whole)
+    indicator = Indicator(omega, residual, rounding, uncancelled, response, whole)
     return indicator, float((decomposing + _summing(galerkin, found)).max())
+
+
+def random_force(size: int) -> Array:
+    return np.random.default_rng(0).standard_normal((size, 1))
+
+
+def residual_indicator(galerkin: MechanicalGalerkin, found: Solutions, probed: Array) -> Array:
+    """`probed` is the response to the `random_force`."""
+    coordinates, s = galerkin.norms[0].coordinates, 1j * found.omega
+    primal, dual = (
+        column_norms(Equation.of(coordinates, is_dual).residual(solution, s))
+        for solution, is_dual in ((found.x, False), (found.z, True))
+    )
+    # With an empty basis, all of the ports is residual.
+    return primal * dual * (_MARGIN * column_norms(probed) if len(probed) else 1.0)
 
 
 def _summing(galerkin: MechanicalGalerkin, found: Solutions) -> Array:

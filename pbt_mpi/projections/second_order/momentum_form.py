@@ -6,8 +6,8 @@ The dual side is the same form of the transposed system, with g = Ct and f = Cvt
 positions as their first half, and a shifted solve is one solve of half the size.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,6 +18,11 @@ from pbt_mpi.linalg.operators import Implicit
 from pbt_mpi.parameters.affine import Affine, Point
 from pbt_mpi.systems.structures.second_order import SecondOrderStructure
 from pbt_mpi.systems.system import Shifted, ShiftedSolver, System
+
+# With a block for each parameter, and whether the matrices are transposed.
+_Products = Callable[[Sequence[Array], bool], list[Array]]
+# Assembling a matrix for its products costs about as much as those of so many terms.
+_ASSEMBLY_COST = 4
 
 
 class MomentumForm(System):
@@ -58,16 +63,17 @@ class MomentumForm(System):
         return ports.map(lambda port: port[:, :0]) if self._collocated else ports
 
     def factor(self, samples: Sequence[Shifted]) -> ShiftedSolver:
-        factors, M, D = self._system.factor_positions(samples), self.parts.M, self.parts.D
+        factors, points = self._system.factor_positions(samples), [point for point, _ in samples]
+        M, D = (_products(form, points) for form in (self.parts.M, self.parts.D))
 
         def solve(sides: Sequence[Array], inputs: int) -> list[Array]:
             halves = [np.vsplit(side, 2) for side in sides]
             loads = [p * f - g for (_, p), (f, g) in zip(samples, halves, strict=True)]
-            points, X = [point for point, _ in samples], factors.solve_each(loads, inputs)
+            X = factors.solve_each(loads, inputs)
 
-            def times(form: Affine) -> list[Array]:
-                primal = form.apply_each(points, [x[:, :inputs] for x in X])
-                dual = form.apply_each(points, [x[:, inputs:] for x in X], True)
+            def times(products: _Products) -> list[Array]:
+                primal = products([x[:, :inputs] for x in X], False)
+                dual = products([x[:, inputs:] for x in X], True)
                 return list(map(np.hstack, zip(primal, dual, strict=True)))
 
             damping, inertia = times(D), times(M)
@@ -80,3 +86,18 @@ class MomentumForm(System):
 
     def spectral_radius(self, point: Point) -> float:
         return self._system.spectral_radius(point)
+
+
+def _products(form: Affine, points: list[Point]) -> _Products:
+    if len(form) <= _ASSEMBLY_COST * len(points):
+        return partial(form.apply_each, points)
+    values = [form.at(point) for point in points]
+
+    def products(blocks: Sequence[Array], transposed: bool) -> list[Array]:
+        sides = [X.T if transposed else X for X in values]
+        # The scope frees what the library makes for them, which would add up over the steps.
+        with form.first.backend.scope() as backend:
+            pairs = zip(sides, blocks, strict=True)
+            return [RowMatrix(backend, X.local, X.shape) @ block for X, block in pairs]
+
+    return products

@@ -23,7 +23,7 @@ from pbt_mpi.projections.projected_model import ProjectedModel, ProjectionError
 from pbt_mpi.projections.projection import Projection
 from pbt_mpi.projections.second_order.bound import mechanical_error
 from pbt_mpi.projections.second_order.cheap_estimate import cheap_estimate
-from pbt_mpi.projections.second_order.galerkin import MechanicalGalerkin
+from pbt_mpi.projections.second_order.galerkin import MechanicalGalerkin, kronecker
 from pbt_mpi.projections.second_order.growth import PositionGrowth
 from pbt_mpi.projections.second_order.indicator import indicate, ritz_residuals
 from pbt_mpi.projections.second_order.stored import GROUP, read_positions, write_positions
@@ -41,7 +41,9 @@ class SecondOrderModel(ProjectedModel):
     galerkin: MechanicalGalerkin
 
     def cheap_estimate(self) -> ProjectionError | None:
-        return cheap_estimate(self.galerkin, self.scope.band)
+        if self.scope.keep_unstable and not self.proved:
+            return None  # Only the Schur form tells which poles are kept.
+        return cheap_estimate(self.galerkin, self.scope.band, self.calibration)
 
     @property
     def port_coordinates(self) -> list[Array]:
@@ -111,11 +113,11 @@ class SecondOrderProjection(Projection):
     copies = 2
 
     def affine_system(self, markov: list[Affine]) -> AffineSystem:
-        def kronecker(form: Affine, pattern: Any) -> Affine:
-            return form.map(lambda term: np.kron(term, pattern))
+        def each_term(form: Affine, pattern: Any) -> Affine:
+            return form.map(lambda term: kronecker(term, pattern))
 
         small, identity = self.galerkin, Affine.constant(np.eye(self.galerkin.size // 2))
-        E, A, B, Ct = small.form.of(small.matrices, identity, kronecker)
+        E, A, B, Ct = small.form.of(small.matrices, identity, each_term)
         return AffineSystem(E, A, B, Ct.map(np.transpose), markov)
 
     def _projected(self, point: Point, size: int | None) -> ProjectedModel:
