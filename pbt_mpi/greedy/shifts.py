@@ -3,6 +3,8 @@
 All of this only tunes speed: the estimator judges whatever basis comes of it.
 """
 
+import math
+
 import numpy as np
 
 from pbt_mpi.arrays import Array
@@ -15,7 +17,7 @@ Plan = tuple[list[complex], int]
 _REPEATS, _SHIFTS_PER_STEP = 4, 6
 _BRIEF_REPEATS, _BRIEF_SHIFTS_PER_STEP = 3, 2
 # Unless steps are brief, the start does most of the work, and a second step costs more than these.
-_START_REPEATS = 6
+START_REPEATS = 6
 # Its shifts' distance in decades. With so many ports the solves outweigh a factorisation, so the
 # shifts lie closer and reach further.
 _DECADES, _CLOSE_DECADES, _MANY_PORTS = 1.5, 1.2, 8
@@ -30,6 +32,8 @@ _SPARING_REPEATS, _SPARING_RATIO = 16, 2.0
 # Two shifts of one batch are at least this far apart, in the pseudo-hyperbolic distance.
 _SEPARATION = 0.2
 _MOST_START_SHIFTS = 12
+# The first fills an interval evenly, and the power crowds that towards its lower end.
+_GOLDEN_SECTION, _SLOW_BIAS = (5**0.5 - 1) / 2, 4
 
 
 def is_resonant(poles: Array) -> bool:
@@ -50,8 +54,17 @@ def first_plan(
         high = min(high, 4 * band.high)
         low = max(min(low, ASSUMED_SPREAD**0.5 * high), band.low / 2)
     if not brief and ports >= _MANY_PORTS:
-        return spread_shifts(2 * low, high, _CLOSE_DECADES, groups, _START_REPEATS)
-    return spread_shifts(2 * low, high / 4, _DECADES, groups, _REPEATS if brief else _START_REPEATS)
+        return spread_shifts(2 * low, high, _CLOSE_DECADES, groups, START_REPEATS)
+    return spread_shifts(2 * low, high / 4, _DECADES, groups, _REPEATS if brief else START_REPEATS)
+
+
+def corner_shifts(shifts: list[complex], count: int) -> list[complex]:
+    """Across the range of the real `shifts`, but mostly slow, since parameters matter most there.
+
+    Corners come in a binary order, so a short cycle could give one end of a parameter no slow one.
+    """
+    shares = (np.arange(count) * _GOLDEN_SECTION % 1) ** _SLOW_BIAS
+    return [shifts[0] * (shifts[-1] / shifts[0]).real ** share for share in shares]
 
 
 def aimed_plan(
@@ -74,15 +87,18 @@ def aimed_plan(
     return clear_of(evaluation.kept_poles, shifts), repeats
 
 
-def sparing_plan(evaluation: Evaluation, ports: int, groups: int) -> Plan:
+def sparing_plans(evaluations: list[Evaluation], ports: int, groups: int) -> list[Plan]:
     """One real shift for each group, since a complex one costs about eight times as much.
 
-    The run starts from the ports, so it must be longer than the basis to bring something new.
+    A run starts from the ports, so it must be longer than the basis to bring something new. More
+    groups shorten the runs and serve more of the `evaluations`, in equal measure.
     """
-    worst, size = float(evaluation.frequencies[evaluation.profile.argmax()]), len(evaluation.poles)
-    shifts = [complex(-worst * _SPARING_RATIO ** (k - (groups - 1) / 2)) for k in range(groups)]
+    evaluations, size = evaluations[: math.ceil(groups**0.5)], len(evaluations[0].poles)
+    count = groups // len(evaluations)
     solves = max((size + min(size // 4, _MOST_NEW)) // ports, _SPARING_REPEATS)
-    return shifts, -(-solves // groups)
+    around = _SPARING_RATIO ** (np.arange(count) - (count - 1) / 2)
+    peaks = [one.frequencies[one.profile.argmax()] for one in evaluations]
+    return [([complex(-x) for x in peak * around], -(-solves // count)) for peak in peaks]
 
 
 def spread_shifts(

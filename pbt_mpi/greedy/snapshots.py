@@ -5,7 +5,6 @@ A snapshot need not converge, since the estimator judges the basis as a whole.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import cycle
 
 import numpy as np
 
@@ -15,11 +14,13 @@ from pbt_mpi.greedy.estimators import Failure, Quantity
 from pbt_mpi.greedy.gramians.estimator import error_equation_ports
 from pbt_mpi.greedy.shifts import (
     ASSUMED_SPREAD,
+    START_REPEATS,
     Plan,
     aimed_plan,
+    corner_shifts,
     first_plan,
     is_resonant,
-    sparing_plan,
+    sparing_plans,
     step_width,
 )
 from pbt_mpi.linalg.solver import join_columns
@@ -46,7 +47,7 @@ _BRIEF_WEIGHTINGS = {-0.5: 1.0, -0.25: 0.3, 0.0: 0.1}
 # The error that a snapshot's solves may leave, as a share of the basis's.
 _ROUGHNESS = 1e-3
 # In the first step, the weight of the other parameters beside the centre.
-_CORNER_WEIGHT = 0.02
+_CORNER_WEIGHT = 0.03
 # Inverse iteration for a kept pole: its steps, and its shift's distance over the pole and over the
 # fastest pole. Any nearer, and the matrix would be singular at a double pole.
 _MODE_ITERATIONS, _MODE_DISTANCE, _MODE_OFFSET = 4, 1e-4, 1e-6
@@ -77,7 +78,7 @@ class Snapshots:
     def start(self, growth: Growth, point: Point, dissipative: bool, others: list[Point]) -> None:
         """The first snapshot, with shifts across the whole spectrum.
 
-        Each group that this leaves idle takes one of the `others`, with one of the same shifts.
+        Each group that this leaves idle takes one of the `others`, with a single shift.
         """
         system, slowest = growth.snapshot_system, growth.add_static(point)
         if slowest is None:
@@ -90,10 +91,14 @@ class Snapshots:
         others = others[: max(spare, 0)]
         shifts, repeats = backend.comm.broadcast(plan(groups - len(others)))
         runs = [AdiRun(point, _ports(system, point), shifts)]
-        # Parameters matter most at low frequencies.
-        slow = cycle(shifts[: -(-len(shifts) // 2)])
-        runs += [AdiRun(p, _ports(system, p), [next(slow)], _CORNER_WEIGHT) for p in others]
-        self._add(growth, runs, repeats, self._finest_cut / 10)
+        for other, shift in zip(others, corner_shifts(shifts, len(others)), strict=True):
+            runs.append(AdiRun(other, _ports(system, other), [shift], _CORNER_WEIGHT))
+        cut = self._finest_cut / 10
+        if others:
+            # Such a start may be the only step. Resonances show in its smallest directions.
+            repeats = START_REPEATS
+            cut = min(cut, _FINEST_SINGLE_CUT) if backend.strategy.costly_factors else cut
+        self._add(growth, runs, repeats, cut)
 
     def add_modes(self, growth: Growth, point: Point, poles: Array) -> None:
         """The right and left vectors of these poles, as far as the ports reach them."""
@@ -119,22 +124,24 @@ class Snapshots:
         backend, before = growth.system.backend, growth.basis.count
         ports, worst = _port_count(growth.snapshot_system), failures[0].evaluation
         groups = _width(growth.snapshot_system)
+        failures = failures[:1] if self._error_equation else failures
+        cut = 0.1 * (failures[0].excess * self._overshoot) ** (-1 / self._power)
         # Real shifts reach a band's resonances only through all those below it, and a long run
         # amplifies kept poles.
         sparing = backend.strategy.costly_factors and not self._band.low
         if sparing and is_resonant(worst.poles) and not worst.kept_poles.size:
-            shifts, repeats = backend.comm.on_root(lambda: sparing_plan(worst, ports, groups))
-            self._add(
-                growth, [self._run(growth, failures[0].point, shifts)], repeats, _FINEST_SINGLE_CUT
-            )
+            evaluations = [failure.evaluation for failure in failures]
+            plans = backend.comm.on_root(lambda: sparing_plans(evaluations, ports, groups))
+            self._follow(growth, failures, plans, max(cut, _FINEST_SINGLE_CUT))
             if growth.basis.count > before:
                 return
-        if self._error_equation:
-            failures = failures[:1]
         plans = backend.comm.on_root(lambda: self._plans(failures, ports, groups))
-        excess = failures[0].excess * self._overshoot
-        cut = float(np.clip(0.1 * excess ** (-1 / self._power), self._finest_cut, _COARSEST_CUT))
-        cut *= _BRIEF_COARSENING if self._brief else 1.0
+        cut = float(np.clip(cut, self._finest_cut, _COARSEST_CUT))
+        self._follow(growth, failures, plans, cut * (_BRIEF_COARSENING if self._brief else 1.0))
+
+    def _follow(
+        self, growth: Growth, failures: Sequence[Failure], plans: list[Plan], cut: float
+    ) -> None:
         taken = zip(failures, plans, strict=False)
         if runs := [self._run(growth, one.point, shifts) for one, (shifts, _) in taken if shifts]:
             self._add(growth, runs, max(repeats for _, repeats in plans), cut)
