@@ -9,12 +9,23 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 
 EPS = float(np.finfo(float).eps)
-_QR_PANEL = 48
+_QR_PANEL, _GRAM_PANEL = 48, 64
 
 
 def tall_product(block: Array, weights: Array) -> Array:
     """block · weights in column-major order."""
     return (weights.T @ block.T).T
+
+
+def symmetric_product(block: Array, image: Array) -> Array:
+    """blockᵀ · image from its upper part alone, for a product that is symmetric."""
+    count = block.shape[1]
+    product = np.empty((count, count))
+    for start in range(0, count, _GRAM_PANEL):
+        end = start + _GRAM_PANEL
+        product[:end, start:end] = block[:, :end].T @ image[:, start:end]
+        product[start:end, :start] = product[:start, start:end].T
+    return product
 
 
 def inverse_root(E: Array) -> Array:

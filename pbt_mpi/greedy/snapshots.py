@@ -88,9 +88,11 @@ class Snapshots:
         plan = partial(first_plan, rates, self._band, self._brief, _port_count(system))
         groups = _width(system)
         spare = groups - len(backend.comm.broadcast(plan(1))[0])
-        others = others[: max(spare, 0)]
-        shifts, repeats = backend.comm.broadcast(plan(groups - len(others)))
-        runs = [AdiRun(point, _ports(system, point), shifts)]
+        # The first of them takes the slowest shift over from the centre.
+        others = others[: spare + 1] if spare > 0 else []
+        handed = int(bool(others))
+        shifts, repeats = backend.comm.broadcast(plan(groups - len(others) + handed))
+        runs = [AdiRun(point, _ports(system, point), shifts[handed:])]
         for other, shift in zip(others, corner_shifts(shifts, len(others)), strict=True):
             runs.append(AdiRun(other, _ports(system, other), [shift], _CORNER_WEIGHT))
         cut = self._finest_cut / 10

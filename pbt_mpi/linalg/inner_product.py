@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pbt_mpi.arrays import Array
+from pbt_mpi.arrays import Array, symmetric_product
 from pbt_mpi.linalg.backend import Backend
 from pbt_mpi.linalg.definiteness import is_definite
 from pbt_mpi.linalg.matrix import RowMatrix
@@ -31,6 +31,7 @@ class InnerProduct:
         self._matrix, self.constraint = matrix, constraint
         self._euclidean = matrix is None and constraint is None
         self._ordered: Factors | None = None
+        self._ports = np.zeros(0), np.zeros(0)
 
     def copied_to(self, crew: Backend) -> "InnerProduct":
         matrix, constraint = (X and X.copied_to(crew) for X in (self._matrix, self.constraint))
@@ -60,9 +61,15 @@ class InnerProduct:
         """How far from ker Gᵀ a vector may lie when Gᵀv is mere rounding, in units of rounding."""
         if self.constraint is None:
             return 0.0
+        return self.backend.comm.largest(self.constraint_probes[1])
+
+    @cached_property
+    def constraint_probes(self) -> tuple[Array, Array]:
+        """Random g in the sizes of G's columns, and the shortest x with Gᵀx = g."""
+        assert self.constraint is not None
         sizes = self.constraint.T.row_sums
-        defects = sizes[:, None] * self.backend.random(self.constraint.shape[1], _DRIFT_PROBES)
-        return self.backend.comm.largest(self.solver.solve(defects, source=self.solver.multipliers))
+        wanted = sizes[:, None] * self.backend.random(self.constraint.shape[1], _DRIFT_PROBES)
+        return wanted, self.solver.solve(wanted, source=self.solver.multipliers)
 
     @cached_property
     def definite_everywhere(self) -> bool:
@@ -79,7 +86,7 @@ class InnerProduct:
         return block if self._matrix is None else self._matrix @ block
 
     def gram(self, block: Array) -> Array:
-        return self.backend.comm.dot(block, self.apply(block))
+        return self.backend.comm.sum(symmetric_product(block, self.apply(block)))
 
     def column_norms(self, block: Array) -> Array:
         squares = self.backend.comm.sum(np.einsum("ij,ij->j", block, self.apply(block)))
@@ -88,6 +95,12 @@ class InnerProduct:
     def riesz(self, functionals: Array) -> Array:
         """The vectors of ker Gᵀ that represent the given functionals there."""
         return functionals if self._euclidean else self.solver.solve(functionals)
+
+    def riesz_of_ports(self, ports: Array) -> Array:
+        """Several stages ask for the same ones, and only the first has them solved."""
+        if self.backend.comm.any(not np.array_equal(ports, self._ports[0])):
+            self._ports = ports, self.riesz(ports)
+        return self._ports[1]
 
     def project(self, block: Array) -> Array:
         """The orthogonal projection onto ker Gᵀ."""

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
-from pbt_mpi.arrays import Array, inverse_root, tall_product
+from pbt_mpi.arrays import Array, inverse_root, symmetric_product, tall_product
 from pbt_mpi.linalg.inner_product import InnerProduct
 from pbt_mpi.linalg.matrix import RowMatrix
 from pbt_mpi.linalg.solver import join_columns
@@ -90,15 +90,18 @@ class StreamingQR:
         return basis
 
     def stored_products(self, matrices: list[RowMatrix], first: int) -> Array:
-        """Zᵀ · matrix · Z for each matrix and the stored columns Z, from column `first` on."""
+        """Zᵀ · P · Z for each symmetric P and the stored columns Z, from column `first` on."""
         slabs, products = self._filled(), []
-        fresh = [slab[:, max(first - k * _SLAB_COLUMNS, 0) :] for k, slab in enumerate(slabs)]
-        block = join_columns(fresh)
+        ends = [max(first - k * _SLAB_COLUMNS, 0) for k in range(len(slabs))]
+        earlier = [slab[:, :end] for slab, end in zip(slabs, ends, strict=True)]
+        block = join_columns([slab[:, end:] for slab, end in zip(slabs, ends, strict=True)])
         for matrix in matrices:
             image, support = matrix @ block, np.flatnonzero(np.diff(matrix.local.indptr))
             # Picking rows takes a copy, which pays where the matrix covers only a region.
-            rows = support if 2 * len(support) < len(image) else slice(None)
-            products.append(np.vstack([slab[rows].T @ image[rows] for slab in slabs]))
+            rows = support if 4 * len(support) < 3 * len(image) else slice(None)
+            image = image[rows]
+            above = [slab[rows].T @ image for slab in earlier]
+            products.append(np.vstack([*above, symmetric_product(block[rows], image)]))
         return self._comm.sum(products)
 
     def orthonormalized(self, form: Array, first: int) -> Array:
@@ -111,7 +114,8 @@ class StreamingQR:
     def _measure(self, block: Array) -> tuple[Array, Array]:
         """The inner products of `block` with itself and with the stored columns."""
         image = self.product.apply(block)
-        local = np.vstack([(image.T @ columns).T for columns in (block, *self._filled())])
+        overlaps = [(image.T @ slab).T for slab in self._filled()]
+        local = np.vstack([symmetric_product(block, image), *overlaps])
         gram, overlap = np.vsplit(self._comm.sum(local), [block.shape[1]])
         return (gram + gram.T) / 2, overlap
 

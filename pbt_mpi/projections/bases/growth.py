@@ -63,7 +63,7 @@ class Growth:
 
     def add_static(self, point: Point) -> float | None:
         """Add the ports' representers. Returns their slowest rate, or None if they are zero."""
-        static = self.snapshot_norm.riesz(self._loads(point))
+        static = self.snapshot_norm.riesz_of_ports(self._loads(point))
         lengths = self.snapshot_norm.column_norms(static)
         if not lengths.any():
             return None

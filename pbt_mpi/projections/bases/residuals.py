@@ -1,6 +1,6 @@
 """Coordinates of functionals in an orthonormal basis of a dual norm, and what they miss."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -62,6 +62,10 @@ class Residuals:
                 self._solve(waiting, spread)
         if waiting:
             self._solve(waiting, spread)
+
+    def add_ports(self, ports: Mapping[Key, Array]) -> None:
+        representers = self._norm.riesz_of_ports(join_columns([*ports.values()]))
+        self._record([*ports], [port.shape[1] for port in ports.values()], representers, 1.0)
 
     def add_represented(self, key: Key, vectors: Array, spread: float) -> None:
         """Add the functionals that these vectors represent."""

@@ -4,7 +4,7 @@ If ξ is Gaussian with the covariance Y⁻¹, the mean of |ξᵀr|² is ‖r‖�
 vectors, found once, stand in for a solve and a basis vector for each functional.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -35,6 +35,9 @@ class SketchedResiduals:
     def add(self, functionals: Iterable[tuple[Key, Array]], spread: float = 1.0) -> None:
         for key, block in functionals:
             self._coordinates.setdefault(key, []).append(self._comm.dot(self._probes, block))
+
+    def add_ports(self, ports: Mapping[Key, Array]) -> None:
+        self.add(ports.items())
 
     def coordinates(self, key: Key) -> Array:
         return np.hstack([np.zeros((SKETCH_ROWS, 0)), *self._coordinates.get(key, [])])

@@ -167,7 +167,7 @@ class FirstOrderGrowth(Growth):
         self._metric, self._projected_panels = np.zeros((0, 0)), 0
         self._latest = None
         self._residuals = self._new_residuals()
-        self._residuals.add(self._ports.items())
+        self._residuals.add_ports(self._ports)
 
     def _new_residuals(self) -> Any:
         shares = self._pieces.shares if self._pieces else {}

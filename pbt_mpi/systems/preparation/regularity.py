@@ -1,7 +1,7 @@
 """Refusing singular pencils and unstable systems. Every function is collective."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
@@ -74,15 +74,11 @@ def require_independent_constraints(G: RowMatrix, norm: InnerProduct | None) -> 
     A `norm` that is constrained by G saves a factorisation.
     """
     with G.backend.scope() as backend:
-        wanted, G = backend.random(G.shape[1], 1), G.on(backend)
-        try:
-            solver = (norm or InnerProduct(backend, G.shape[0], None, G)).solver
-            defect = backend.comm.norm(
-                G.T @ solver.solve(wanted, source=solver.multipliers) - wanted
-            )
-        except SingularMatrix:
-            defect = np.inf
-    if not defect <= _CONSTRAINT_DEFECT * backend.comm.norm(wanted):
+        G, defect = G.on(backend), np.inf
+        with suppress(SingularMatrix), np.errstate(all="ignore"):
+            wanted, found = (norm or InnerProduct(backend, G.shape[0], None, G)).constraint_probes
+            defect = backend.comm.largest((G.T @ found - wanted) / G.T.row_sums[:, None])
+    if defect > _CONSTRAINT_DEFECT:
         raise DependentConstraints(
             "the pencil is singular: G has dependent columns. Remove redundant constraints"
         )

@@ -1,5 +1,8 @@
 """Strictly dissipative ODEs: E is symmetric positive definite, and A + Aᵀ negative definite."""
 
+import numpy as np
+
+from pbt_mpi.linalg.solver import join_columns
 from pbt_mpi.systems.layout import all_differential
 from pbt_mpi.systems.preparation import cleaning, scaling
 from pbt_mpi.systems.proofs.dissipativity import certify
@@ -37,9 +40,9 @@ def _unbalanced(found: Structure) -> bool:
     """The factors of A + Aᵀ clear most systems, but miss what only A − Aᵀ couples."""
     system = found.system
     comm, center = system.backend.comm, system.center
-    ports = (form.at(center) for form in (system.B, system.Ct))
-    static = [scaling.row_norms(found.norm.riesz(port)) for port in ports]
-    if scaling.imbalance(comm, *static) <= _WORST_IMBALANCE:
+    B, Ct = system.B.at(center), system.Ct.at(center)
+    static = np.hsplit(found.norm.riesz_of_ports(join_columns([B, Ct])), [B.shape[1]])
+    if scaling.imbalance(comm, *map(scaling.row_norms, static)) <= _WORST_IMBALANCE:
         return False
     rate = scaling.typical_rate(system.E.at(center), system.A.at(center))
     sizes = scaling.state_sizes(system.parts, center, rate)
