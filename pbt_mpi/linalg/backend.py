@@ -73,29 +73,6 @@ class Factorization:
         return None
 
 
-class Columns:
-    """A growing tall matrix, stored as the panels that were appended."""
-
-    def __init__(self) -> None:
-        self.panels: list[Array] = []
-
-    def append(self, block: Array) -> None:
-        self.panels.append(block)
-
-    def dot(self, block: Array) -> Array:
-        """Collective. selfᵀ block."""
-        return np.vstack([np.zeros((0, block.shape[1]))] + [p.T @ block for p in self.panels])
-
-    def add_to(self, block: Array, weights: Array) -> Array:
-        """Collective. block + self · weights."""
-        for panel, part in zip(self.panels, self._split(weights), strict=True):
-            block = block + panel @ part
-        return block
-
-    def _split(self, weights: Array) -> list[Array]:
-        return np.split(weights, np.cumsum([p.shape[1] for p in self.panels]))[:-1]
-
-
 class Backend:
     """Creates the library's objects and owns them until its scope ends."""
 
@@ -139,9 +116,6 @@ class Backend:
     def factorization(self, symmetric: bool, prefix: str, doubled: bool) -> Factorization:
         """A `doubled` matrix is the real form of a complex one."""
         return Factorization(symmetric)
-
-    def columns(self, size: int) -> Columns:
-        return Columns()
 
     def dominant_eigenvalues(
         self, operator: Operator, start: Array, size: int, count: int, tolerance: float

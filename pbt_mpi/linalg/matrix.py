@@ -16,8 +16,9 @@ Ranges = Sequence[tuple[int, int]]
 
 
 def route_entries(comm: Communicator, entries: Entries, targets: Ranges) -> Entries:
-    """Collective. Send rank k the entries whose rows lie in the range `targets[k]`."""
-    if comm.size == 1:
+    """Collective. Send rank k the entries whose rows lie in `targets[k]`. These do not overlap."""
+    low, high = targets[comm.rank]
+    if comm.size == 1 or not comm.any((entries[0] < low) | (entries[0] >= high)):
         return entries
     chosen = [np.flatnonzero((entries[0] >= low) & (entries[0] < high)) for low, high in targets]
     rows, columns, values = (_exchanged(comm, [part[c] for c in chosen]) for part in entries)

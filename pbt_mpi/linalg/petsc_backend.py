@@ -1,4 +1,4 @@
-"""Distributed matrices from PETSc; tall bases and eigenvalues from SLEPc."""
+"""Distributed matrices and solves from PETSc, and eigenvalues from SLEPc."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.errors import InputError, PbtError
-from pbt_mpi.linalg.backend import Backend, Columns, Factorization, Operator
+from pbt_mpi.linalg.backend import Backend, Factorization, Operator
 from pbt_mpi.linalg.chosen_method import ChosenMethod
 from pbt_mpi.linalg.communicator import Communicator, even_groups, row_offsets
 from pbt_mpi.linalg.libraries import petsc, single_threaded, world
@@ -133,9 +133,6 @@ class PetscBackend(Backend):
         solver = ChosenMethod(self, symmetric, prefix, doubled)
         return self._owned.enter_context(owned(solver))
 
-    def columns(self, size: int) -> Columns:
-        return self._owned.enter_context(owned(_BvColumns(self.comm, size)))
-
     def dominant_eigenvalues(
         self, operator: Operator, start: Array, size: int, count: int, tolerance: float
     ) -> Array:
@@ -177,57 +174,3 @@ class _Shell:
                 result.array[:] = self._operator(vector.array_r[:, None].copy())[:, 0]
             except PbtError as error:
                 self.failure = error
-
-
-class _BvColumns(Columns):
-    """One SLEPc basis per panel, because growing a single one would copy it."""
-
-    def __init__(self, comm: Communicator, size: int) -> None:
-        super().__init__()
-        self._comm, self._size = comm, size
-        self._bases: list[Any] = []
-
-    def append(self, block: Array) -> None:
-        basis, view = self._copy_in(block)
-        self._bases.append(basis)
-        self.panels.append(view)
-
-    def dot(self, block: Array) -> Array:
-        parts = [np.zeros((0, block.shape[1]))]
-        if not self._bases or not block.shape[1]:
-            return np.zeros((sum(p.shape[1] for p in self.panels), block.shape[1]))
-        with owned(self._copy_in(block)[0]) as other:
-            for basis in self._bases:
-                with owned(other.dot(basis)) as product:
-                    parts.append(product.getDenseArray().copy())
-        return np.vstack(parts)
-
-    def add_to(self, block: Array, weights: Array) -> Array:
-        if not self._bases or not block.shape[1]:
-            return block
-        from mpi4py import MPI
-
-        target, view = self._copy_in(block)
-        with owned(target):
-            for basis, part in zip(self._bases, self._split(weights), strict=True):
-                with dense_view(
-                    Communicator(MPI.COMM_SELF), np.asfortranarray(part), len(part)
-                ) as small:
-                    target.mult(1.0, 1.0, basis, small)
-            return view.copy(order="F")
-
-    def destroy(self) -> None:
-        self.panels.clear()
-        while self._bases:
-            self._bases.pop().destroy()
-
-    def _copy_in(self, block: Array) -> tuple[Any, Array]:
-        """A basis that holds `block`, and a view of its storage that lives as long as it."""
-        basis = petsc()[1].BV().create(self._comm.mpi)
-        basis.setSizes((len(block), self._size), block.shape[1])
-        basis.setType("svec")
-        matrix = basis.getMat()
-        view = matrix.getDenseArray() if len(block) else np.empty(block.shape, order="F")
-        view[...] = block
-        basis.restoreMat(matrix)
-        return basis, view

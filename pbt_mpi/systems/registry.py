@@ -18,12 +18,15 @@ from pbt_mpi.errors import InputError, NumericalError
 from pbt_mpi.io.checkpoints import BasisForm
 from pbt_mpi.linalg.backend import Backend
 from pbt_mpi.linalg.inner_product import InnerProduct
+from pbt_mpi.linalg.matrix import RowMatrix
 from pbt_mpi.lti.band import Band, Scope
 from pbt_mpi.options import Options
 from pbt_mpi.parameters.affine import Point
-from pbt_mpi.systems.parts import FirstOrder, Proportional, SecondOrder
+from pbt_mpi.systems.layout import semi_explicit
+from pbt_mpi.systems.parts import FirstOrder, Proportional, SecondOrder, SemiExplicit
 from pbt_mpi.systems.preparation import passivity, scaling
 from pbt_mpi.systems.preparation.given import GivenSystem
+from pbt_mpi.systems.preparation.regularity import is_regular, is_regular_mass
 from pbt_mpi.systems.proofs.certificate import Certificate
 from pbt_mpi.systems.system import Settings, System
 
@@ -138,6 +141,17 @@ class Candidate:
         if self.passive_at_ports and self.passive:
             return self.passive[0], Settings(self.passive[1], passive=True)
         return equilibrated, Settings()
+
+    @cached_property
+    def index1_blocks(self) -> SemiExplicit | None:
+        """Those of the `scaled` pencil, if it is semi-explicit of index 1."""
+        parts, settings = self.scaled
+        if (blocks := semi_explicit(parts)) is None:
+            return None
+        if settings.passive:
+            blocks = replace(blocks, E=blocks.E.map(RowMatrix.as_symmetric))
+        E, A22 = (form.at(self.center) for form in (blocks.E, blocks.A22))
+        return blocks if is_regular_mass(E, self.mass_precision) and is_regular(A22) else None
 
     def declined(self, reason: str, parts: FirstOrder | None = None) -> "Candidate":
         return replace(self, parts=parts or self.parts, unproved=self.unproved or Unproved(reason))

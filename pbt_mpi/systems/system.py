@@ -105,6 +105,7 @@ class System:
     ) -> None:
         self.backend, self.center, self.parts = backend, center, parts
         self.settings = settings or Settings()
+        self._radii: dict[bytes, float] = {}
 
     @property
     def projectors_vary(self) -> bool:
@@ -216,6 +217,11 @@ class System:
 
     def spectral_radius(self, point: Point) -> float:
         """A rough size of the largest finite eigenvalue."""
+        if (key := point.mu.tobytes()) not in self._radii:
+            self._radii[key] = self._power_method(point)
+        return self._radii[key]
+
+    def _power_method(self, point: Point) -> float:
         comm = self.backend.comm
         vector, growth = self.backend.random(self.size, 1), 1.0
         for _ in range(_POWER_STEPS):

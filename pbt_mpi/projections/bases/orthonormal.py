@@ -7,6 +7,7 @@ import numpy as np
 from pbt_mpi.arrays import Array, inverse_root, tall_product
 from pbt_mpi.errors import NumericalError
 from pbt_mpi.io.basis_file import Tall
+from pbt_mpi.linalg.columns import Columns
 from pbt_mpi.linalg.inner_product import InnerProduct
 from pbt_mpi.linalg.streaming_qr import NOISE
 
@@ -19,7 +20,7 @@ class OrthonormalBasis:
 
     def __init__(self, product: InnerProduct) -> None:
         self.product, self._comm = product, product.backend.comm
-        self.columns = product.backend.columns(product.size)
+        self.columns = Columns(self._comm)
         self.count = 0
         # Whether the vectors have lost the order in which they were added.
         self.rotated = False

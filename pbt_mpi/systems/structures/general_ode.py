@@ -7,6 +7,8 @@ system has an energy, and stays as it is.
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
+
 from pbt_mpi.arrays import Array
 from pbt_mpi.linalg.matrix import RowMatrix
 from pbt_mpi.linalg.operators import Implicit, chained, inverse
@@ -46,9 +48,9 @@ class GeneralOde(System):
         mass, states = self._center_mass, Span(0, self.size)
 
         def solve(sides: Sequence[Array], inputs: int) -> list[Array]:
-            loads = [join_columns([mass @ x[:, :inputs], x[:, inputs:]]) for x in sides]
+            loads = _times_each(mass, sides, slice(None, inputs))
             solutions = factors.solve_each(loads, inputs, states, states)
-            return [join_columns([x[:, :inputs], mass.T @ x[:, inputs:]]) for x in solutions]
+            return _times_each(mass.T, solutions, slice(inputs, None))
 
         return solve
 
@@ -82,6 +84,15 @@ class GeneralOde(System):
 
     def _input(self) -> Affine:
         return self.parts.B.map(RowMatrix.dense)
+
+
+def _times_each(matrix: RowMatrix, blocks: Sequence[Array], columns: slice) -> list[Array]:
+    """The blocks with these columns multiplied, by one product, since each waits for messages."""
+    images = matrix @ join_columns([block[:, columns] for block in blocks])
+    results = [np.array(block, order="F") for block in blocks]
+    for result, image in zip(results, np.hsplit(images, len(blocks)), strict=True):
+        result[:, columns] = image if np.iscomplexobj(result) else image.real
+    return results
 
 
 @recogniser(turn=50)

@@ -3,7 +3,6 @@
 The proper part is the ODE with A₁₁ − A₁₂A₂₂⁻¹A₂₁, which is never formed.
 """
 
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,9 +10,8 @@ from pbt_mpi.arrays import Array
 from pbt_mpi.linalg.matrix import RowMatrix
 from pbt_mpi.linalg.operators import Implicit, chained, inverse
 from pbt_mpi.parameters.affine import Affine
-from pbt_mpi.systems.layout import BlockLayout, semi_explicit
+from pbt_mpi.systems.layout import BlockLayout
 from pbt_mpi.systems.parts import SemiExplicit
-from pbt_mpi.systems.preparation.regularity import is_regular, is_regular_mass
 from pbt_mpi.systems.registry import Candidate, Structure, recogniser, structure
 from pbt_mpi.systems.structures.general_ode import GeneralOde
 from pbt_mpi.systems.system import Pencil, Projectors
@@ -96,19 +94,9 @@ class Index1System(GeneralOde):
         return self._eliminated(self.parts.B, self.parts.B2, dual=False)
 
 
-def index1_blocks(candidate: Candidate) -> SemiExplicit | None:
-    parts, settings = candidate.scaled
-    if (blocks := semi_explicit(parts)) is None:
-        return None
-    if settings.passive:
-        blocks = replace(blocks, E=blocks.E.map(RowMatrix.as_symmetric))
-    E, A22 = (form.at(candidate.center) for form in (blocks.E, blocks.A22))
-    return blocks if is_regular_mass(E, candidate.mass_precision) and is_regular(A22) else None
-
-
 @recogniser(turn=60)
 def recognise(candidate: Candidate) -> Structure | Candidate:
-    blocks, center = index1_blocks(candidate), candidate.center
+    blocks, center = candidate.index1_blocks, candidate.center
     if blocks is None:
         return candidate
     system = Index1System(candidate.backend, center, blocks, candidate.scaled[1])

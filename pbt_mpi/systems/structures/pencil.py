@@ -22,7 +22,6 @@ from pbt_mpi.systems.preparation.fastest_pole import fastest_pole
 from pbt_mpi.systems.preparation.regularity import probe_points
 from pbt_mpi.systems.registry import Candidate, Structure, recogniser, structure
 from pbt_mpi.systems.structures.general_ode import GeneralOde
-from pbt_mpi.systems.structures.index1 import index1_blocks
 from pbt_mpi.systems.system import Pencil, Settings, System
 
 # Up to this size, dense projectors of a constant pencil cost nothing and are more accurate.
@@ -106,7 +105,7 @@ def _has_better_structure(candidate: Candidate) -> bool:
     """Whether a later structure has projectors that are cheap and constant, or asked for."""
     parts = candidate.equilibrated
     asked = candidate.needs_projectors or candidate.options.algebraic is not None
-    if blocks := index1_blocks(candidate):
+    if blocks := candidate.index1_blocks:
         return asked or not blocks.A22.varies
     if asked:
         return True
