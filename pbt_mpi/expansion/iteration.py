@@ -67,7 +67,7 @@ class Iteration:
         weights = self.seen * np.abs(to_residual) / rates
         steps = list(map(self._plain, states, rates))
         for _ in range(_MOST_CORRECTIONS):
-            if weights @ [defect for _, defect in steps] <= budget:
+            if not self._comm.any(weights @ [defect for _, defect in steps] > budget):
                 break
             exact = [self._exact_defect(V, q) for V, q in zip(states, rates, strict=True)]
             changes = solve([defect for defect, _ in exact], transposed_from)

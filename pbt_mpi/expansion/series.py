@@ -97,6 +97,7 @@ class _Expansion:
         iteration, system = self._iteration, self._system
         if not 0 < self._remainder < np.inf:
             raise Unsuited
+        self._require_little_rounding()
         low, high = 1 / iteration.time_constant, system.spectral_radius(system.center)
         for _ in range(_MOST_SWEEPS):
             self._sweep(low, high)
@@ -126,6 +127,7 @@ class _Expansion:
             solve = factor_shifts(system, [(system.center, -rate) for rate in rates[own]])
             for done in range(1, repeats + 1):
                 iteration.advance(rates[own], solve, _STEP_ROUNDING * self._allowed)
+                self._require_little_rounding()
                 if done == repeats or not (later.size or done % _STEPS_UNMEASURED):
                     self._measure()
                     if self._remainder <= self._allowed:
@@ -137,7 +139,10 @@ class _Expansion:
         rates, coefficients = np.array(iteration.rates), np.array(iteration.coefficients)
         gain = spectral_peak(cascade_response(rates, coefficients, np.unique([0.0, *rates])))
         self._gain, self._remainder = self._comm.broadcast((gain, iteration.remainder()))
-        if not self._comm.broadcast(iteration.rounding < _MOST_ROUNDING * self._allowed):
+        self._require_little_rounding()
+
+    def _require_little_rounding(self) -> None:
+        if self._comm.any(not self._iteration.rounding < _MOST_ROUNDING * self._allowed):
             raise Unsuited
 
     @property
