@@ -283,6 +283,8 @@ class Training:
         return description
 
     def _report(self, stage: str, size: int, estimate: float, point: Point) -> None:
+        if self._checkpoints is not None:
+            self._checkpoints.wait()  # A step that is reported survives a kill.
         step = self.state.steps
         record = step_record(self._backend.stopwatch, stage, step, size, estimate, point)
         self.state.history.append(record)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
+from operator import call
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from pbt_mpi.arrays import Array
 from pbt_mpi.errors import InputError
 from pbt_mpi.io.hdf5 import create_file, open_file
+from pbt_mpi.io.output import Schedule
 from pbt_mpi.linalg.communicator import Communicator
 
 # Rank 0 holds at most about this many numbers of other ranks at a time.
@@ -32,6 +34,7 @@ def write_with_basis(
     write_rest: Callable[[h5py.File], None],
     basis: Tall,
     images: Mapping[str, Tall] | None = None,
+    schedule: Schedule = call,
 ) -> None:
     """Collective. Write a file whose `basis` and `images` have one row for each vector."""
     count, arrays = sum(p.shape[1] for p in basis.panels), {"basis": basis, **(images or {})}
@@ -40,7 +43,7 @@ def write_with_basis(
         def begin() -> dict[str, Any]:
             if comm.rank:
                 return {}
-            file = stack.enter_context(create_file(path, *format_))
+            file = stack.enter_context(create_file(path, *format_, schedule))
             write_rest(file)
             return {
                 name: file.create_dataset(name, (count, tall.size), float)

@@ -3,10 +3,11 @@
 import itertools
 import shutil
 from collections.abc import Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import h5py
 import numpy as np
@@ -68,6 +69,7 @@ class Checkpoints:
         self._identity: dict[str, Any] = {}
         self._saved_panels = self._files = 0
         self._advanced = False
+        self._unfinished: Future[None] | None = None
         # What the user should hear of: that this run resumes, or that a checkpoint was set aside.
         self.notes: list[str] = []
 
@@ -152,6 +154,8 @@ class Checkpoints:
             self._saved_panels, self._files = len([*basis.panels]), len(self._sources)
 
     def save(self, basis: Tall, state: GreedyState) -> None:
+        """The work goes on while the file reaches the disk. It is in place after `wait`."""
+        self.wait()
         with self._backend.stopwatch.phase("writing"):
             if not self._files:
                 self._comm.on_root(self._remove)
@@ -161,6 +165,7 @@ class Checkpoints:
                 CHECKPOINT_FORMAT,
                 lambda file: self._write_state(file, state),
                 Tall([*basis.panels][self._saved_panels :], basis.size),
+                schedule=self._in_background,
             )
         self._saved_panels, self._files, self._advanced = (
             len([*basis.panels]),
@@ -168,9 +173,29 @@ class Checkpoints:
             True,
         )
 
+    def _in_background(self, work: Callable[[], None]) -> None:
+        thread = ThreadPoolExecutor(1)
+        self._unfinished = thread.submit(work)
+        thread.shutdown(wait=False)
+
+    def wait(self) -> None:
+        """Until the last step is on the disk."""
+        unfinished, self._unfinished = self._unfinished, None
+        with self._backend.stopwatch.phase("writing"):
+            self._comm.on_root(lambda: unfinished and unfinished.result())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """Not collective. A run that fails still leaves its last step."""
+        if self._unfinished is not None:
+            self._unfinished.exception()
+
     def stop_if_asked(self) -> None:
         """A run makes one step at least, so that a requeued job cannot loop for ever."""
         if self._advanced and self._comm.any(self._should_stop()):
+            self.wait()
             raise StoppedAtCheckpoint(
                 f"stopped on request or at the time limit; --resume continues {self._model_path}"
             )
@@ -188,6 +213,7 @@ class Checkpoints:
             write_model(file)
             self._write_state(file, state)
 
+        self.wait()
         write_with_basis(self._comm, self._model_path, MODEL_FORMAT, write, basis, images)
         self._comm.on_root(self._remove)
 

@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from operator import call
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from pbt_mpi.arrays import Array
 from pbt_mpi.errors import InputError, refusals_from
 from pbt_mpi.io.deferred_writes import DeferredErrorFile
-from pbt_mpi.io.output import atomic_path
+from pbt_mpi.io.output import Schedule, atomic_path
 from pbt_mpi.io.text import read_start
 from pbt_mpi.jsonable import jsonable
 
@@ -40,12 +41,14 @@ _LOCKING: tuple[dict[str, Any], ...] = (
 
 
 @contextmanager
-def create_file(path: Path, kind: str, version: int) -> Iterator[h5py.File]:
+def create_file(
+    path: Path, kind: str, version: int, schedule: Schedule = call
+) -> Iterator[h5py.File]:
     """Yield a new file, which appears at `path` if the block succeeds.
 
     A full disk is reported when the block ends, so ranks that feed the block are not left waiting.
     """
-    with atomic_path(Path(path)) as scratch, open(scratch, "x+b", buffering=0) as raw:
+    with atomic_path(Path(path), schedule) as scratch, open(scratch, "x+b", buffering=0) as raw:
         stream = DeferredErrorFile(raw)
         try:
             # A file object is never locked, and the 1.10 format has checksums on its metadata.

@@ -2,11 +2,16 @@
 
 import os
 import secrets
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
+from operator import call
 from pathlib import Path
 
 from pbt_mpi.errors import InputError
+
+# Runs a piece of work, at once or later.
+Schedule = Callable[[Callable[[], None]], object]
 
 
 def require_writable(path: Path) -> None:
@@ -27,21 +32,36 @@ def write_failure(path: Path, error: OSError) -> InputError:
 
 
 @contextmanager
-def atomic_path(path: Path) -> Iterator[Path]:
-    """Yield a scratch path beside `path`, and move it into place if the block succeeds."""
+def atomic_path(path: Path, schedule: Schedule = call) -> Iterator[Path]:
+    """Yield a scratch path beside `path`, and move it into place if the block succeeds.
+
+    That move waits for the disk, so the caller may `schedule` it to run beside other work.
+    """
     require_writable(path)
     scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
-    try:
+    with _removed_on_failure(scratch, path):
         yield scratch
+    schedule(partial(_move_into_place, scratch, path))
+
+
+def _move_into_place(scratch: Path, path: Path) -> None:
+    with _removed_on_failure(scratch, path):
         _flush(scratch, os.O_RDWR)  # Windows syncs only what is open for writing.
         os.replace(scratch, path)
         # Windows and some network file systems cannot sync a folder.
         with suppress(OSError):
             _flush(path.parent, os.O_RDONLY)
-    except OSError as error:
-        raise write_failure(path, error) from error
-    finally:
+
+
+@contextmanager
+def _removed_on_failure(scratch: Path, path: Path) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
         scratch.unlink(missing_ok=True)
+        if isinstance(error, OSError):
+            raise write_failure(path, error) from error
+        raise
 
 
 def _flush(path: Path, access: int) -> None:

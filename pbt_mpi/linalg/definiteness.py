@@ -1,14 +1,18 @@
 """Proving symmetric matrices positive definite on ker Gᵀ. All of it is collective."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import filterfalse
 
 import numpy as np
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.linalg.backend import Backend, SingularMatrix
+from pbt_mpi.linalg.compensated import combination
+from pbt_mpi.linalg.local_proofs import couples_negatively, definite_by_layers
 from pbt_mpi.linalg.matrix import RowMatrix
 from pbt_mpi.linalg.solver import FamilySolver
+from pbt_mpi.linalg.tasks import side_by_side
 
 _PIVOT_MARGIN = 1e-14
 _RETREATS = (0.02, 0.1, 0.3, 0.6, 0.9, 0.99, 3.0, 30.0, 1e3, 1e5, 1e8)
@@ -29,6 +33,8 @@ class DefinitenessTest:
 
     def __call__(self, *weight_sets: Array) -> bool:
         """Whether all of them are."""
+        if self._backend.strategy.iterative and self._constraint is None:
+            weight_sets = tuple(filterfalse(self._is_definite_by_layers, weight_sets))
         for start in range(0, len(weight_sets), self._solver.width):
             batch = weight_sets[start : start + self._solver.width]
             self._backend.stopwatch.counts["auxiliary_factorizations"] += len(batch)
@@ -48,6 +54,19 @@ class DefinitenessTest:
             if self(weights - candidate * reference):
                 return candidate
         return -1e300
+
+    def _is_definite_by_layers(self, weights: Array) -> bool:
+        """The groups share the windows. Diffusion is left to multigrid, which has its own proof."""
+        backend, count = self._backend, self._backend.group_count
+        matrix = combination(backend, self._terms, weights)[0]
+        if couples_negatively(backend.comm, matrix.local):
+            return False
+
+        def examine(share: slice, own: RowMatrix) -> bool:
+            return definite_by_layers(own.backend, own.local, share)
+
+        tasks = [partial(examine, slice(k, None, count)) for k in range(count)]
+        return all(side_by_side(backend, tasks, matrix))
 
     @cached_property
     def _solver(self) -> FamilySolver:

@@ -40,8 +40,8 @@ def dominant_with(comm: Communicator, rows: sp.csr_matrix, weights: Array) -> bo
     return not comm.any(~(2 * own_diagonal(comm, rows) * weights > rounding * sums))
 
 
-def definite_by_layers(backend: Backend, rows: sp.csr_matrix) -> bool:
-    """Whether thin overlapping windows of the matrix's graph prove it definite.
+def definite_by_layers(backend: Backend, rows: sp.csr_matrix, share: slice) -> bool:
+    """Whether this `share` of thin overlapping windows of the matrix's graph is definite.
 
     Sort the rows into layers, each coupled only to its neighbours. Let χ_j be half a wave of a
     cosine over the layers of window j, so that Σ χ_j² = 1. Then Σ χ_j(i) χ_j(k) is 1 within a layer
@@ -51,7 +51,7 @@ def definite_by_layers(backend: Backend, rows: sp.csr_matrix) -> bool:
     comm = backend.group
     first = sum(comm.allgather(rows.shape[0])[: comm.rank])
     layers = _layers(comm, rows, first)
-    for middle in range(0, int(layers.max()) + _WINDOW_STEP, _WINDOW_STEP):
+    for middle in range(0, int(layers.max()) + _WINDOW_STEP, _WINDOW_STEP)[share]:
         inside = np.abs(layers - middle) < _WINDOW_STEP
         own = np.flatnonzero(inside[first : first + rows.shape[0]])
         window = rows[own][:, inside]

@@ -10,7 +10,7 @@ from pbt_mpi.errors import InputError
 from pbt_mpi.linalg.communicator import Communicator
 from pbt_mpi.linalg.ksp_method import KspMethod, Unsuited, diagonal_sign, own_diagonal
 from pbt_mpi.linalg.libraries import petsc
-from pbt_mpi.linalg.local_proofs import definite_by_layers, dominant_with
+from pbt_mpi.linalg.local_proofs import dominant_with
 from pbt_mpi.linalg.petsc_objects import owned, sparse_matrix
 
 # The residual, relative to the right side, of a solve that the bound depends on.
@@ -84,8 +84,6 @@ class Multigrid(KspMethod):
             return 0
         if not self._backend.strategy.iterative:
             return None
-        if definite_by_layers(self._backend, rows):
-            return 0
         verdict = self._looks_definite("gamg")
         verdict = self._looks_definite("jacobi") if verdict is None else verdict
         self._backend.strategy.unproved_definiteness |= bool(verdict)

@@ -238,7 +238,8 @@ def offline(
         growth = training.projection.growth
         checkpoints.restore(growth.basis.tall, growth.restore, training.state, same_test_set)
         del growth
-        outcome = training.grow()
+        with checkpoints:
+            outcome = training.grow()
         prepared, system = training.prepared, training.prepared.structure.system
         model = training.finish(outcome, _FIT_ADVICE if calls_for_a_fit(prepared, outcome) else "")
         states, basis = StatesToWrite.of(system, labels), training.projection.growth.basis.tall

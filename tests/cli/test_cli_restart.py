@@ -1,5 +1,7 @@
 """Stopping the offline phase in every way, and going on."""
 
+import errno
+import os
 import re
 import shutil
 from pathlib import Path
@@ -64,3 +66,13 @@ def test_a_finished_model_is_tightened(problem, model, tmp_path):
     assert min(greedy_steps(result)) >= before["steps"] > 1
     assert after["estimate"] <= 1e-7 < before["estimate"]
     require_accurate(pbt_mpi.online(output, MU, rtol=1e-10), problem, 1e-6)
+
+
+def test_a_checkpoint_that_fails_to_reach_the_disk_ends_the_run(problem, tmp_path, monkeypatch):
+    def refuse(_):
+        raise OSError(errno.EDQUOT, "")
+
+    monkeypatch.setattr(os, "fsync", refuse)
+    with pytest.raises(pbt_mpi.InputError, match=r"step-0001\.h5: Disk quota"):
+        pbt_mpi.offline(problem, tmp_path / "model.h5", test_points=2)
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]

@@ -20,11 +20,10 @@ def spread(backend, matrix):
     )
 
 
-def definiteness(matrix, share):
+def definiteness(matrix, share, groups=1):
     """The verdict on matrix − share · λ_min, and whether it was reached without a proof."""
     least = np.linalg.eigvalsh(matrix.toarray())[0]
-    with open_backend() as backend:
-        backend.regroup(1)
+    with open_backend(groups=groups) as backend:
         backend.strategy.iterative = True
         terms = [spread(backend, X) for X in (matrix, sp.identity(matrix.shape[0]))]
         verdict = DefinitenessTest(backend, terms, None)(np.array([1.0, -share * least]))
@@ -37,6 +36,13 @@ mass = sp.diags([1.0, 4.0, 1.0], [-1, 0, 1], (60, 60))
 for matrix, unproved in ((line, False), (mass, False), (line @ line, True)):
     assert definiteness(matrix, 0.5) == (True, unproved)
     assert definiteness(matrix, 1.001) == (False, False)
+
+# The groups share the windows, and a flaw shows whichever of them gets it.
+assert definiteness(mass, 0.5, None) == (True, False)
+for place in (0, 4, 8, 58):
+    flawed = mass.tolil()
+    flawed[place, place + 1] = flawed[place + 1, place] = 4.5
+    assert definiteness(flawed, 0.0, None) == (False, False)
 
 with open_backend() as backend:
     backend.strategy.iterative = True

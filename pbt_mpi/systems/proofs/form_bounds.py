@@ -56,7 +56,8 @@ class Examination:
         terms = terms if len(norms) < backend.group_count else []
         tasks: list[Callable[..., Any]] = [partial(_test_norm, k) for k in range(len(norms))]
         tasks += [partial(_test_term, center, *term) for term in terms]
-        busy = backend.group_count - len(tasks)
+        # Multigrid's solves far outweigh its set-up, so then all groups are to hold the norms.
+        busy = 0 if backend.strategy.iterative else backend.group_count - len(tasks)
         busy = busy if busy >= max(backend.group_count / 2, len(wanted)) else 0
         shares = pairwise(row_offsets(busy, len(wanted)).tolist()) if busy else ()
         ordered = [
