@@ -41,7 +41,8 @@ class CascadeSystem(TriangularSystem):
         super().__init__(np.kron(T, self._copies), B, Ct)
         self.poles = -rates.astype(complex)
         # One cascade, with the ports of all.
-        self._single = TriangularSystem(T, *(X.reshape(len(T), -1) for X in (B, Ct)))
+        B, Ct = (X.reshape(len(T), -1) for X in (B, Ct))
+        self._single = TriangularSystem(T, *((B, Ct[:, :1]) if self._dual else (B[:, :1], Ct)))
 
     def response(self, frequencies: Array) -> Array:
         return cascade_response(self._rates, self._coefficients, frequencies)
@@ -51,15 +52,28 @@ class CascadeSystem(TriangularSystem):
         return self.response(self.nodes.frequencies)
 
     def gramian_factor(self, dual: bool) -> Array:
-        """The cascades' own Gramian is the identity, of which only what the other sees is kept."""
-        if dual != self._dual:
-            return self._weighted_states.reshape(len(self.T), -1)
-        _, values, directions = np.linalg.svd(triangular_factor(self._weighted_states.T.copy("F")))
-        return np.kron(directions[values > self._resolution].T, self._copies)
+        """Both are cut to the combinations of the ξ_j that matter.
+
+        The Hankel operator's kernel h(t + τ) is symmetric in time, so those serve past and future.
+        """
+        directions = self._directions
+        if dual == self._dual:
+            # The cascades' own Gramian is the identity.
+            return np.kron(directions.T, self._copies)
+        functions = directions @ self._weighted_states(self._dual)[:, 0]
+        return (self._seen.reshape(-1, functions.shape[1]) @ functions.T).reshape(len(self.T), -1)
 
     @cached_property
-    def _weighted_states(self) -> Array:
-        """A factor of the other Gramian of the single cascade."""
+    def _directions(self) -> Array:
+        factor = triangular_factor(self._seen.reshape(len(self._rates), -1).T.copy("F"))
+        _, values, directions = np.linalg.svd(factor)
+        return directions[values > self._resolution]
+
+    @cached_property
+    def _seen(self) -> Array:
+        return self._weighted_states(not self._dual)
+
+    def _weighted_states(self, dual: bool) -> Array:
+        """A factor of a Gramian of the single cascade, by state, port and real sample."""
         nodes, weights = self.quadrature
-        states = self._single.states(not self._dual, nodes) * np.sqrt(weights)
-        return states.view(float).reshape(len(states), -1)
+        return (self._single.states(dual, nodes) * np.sqrt(weights)).view(float)
