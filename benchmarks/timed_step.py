@@ -15,9 +15,11 @@ def main(step: str, problem: str, output: str, *mu: str) -> None:
     petsc()
     run = getattr(pbt_mpi, step)
     arguments = ([float(value) for value in mu] or None,) if step == "reduce" else (output,)
-    start = time.perf_counter()
+    # The peers report processor time too. Several ranks also spend that on waiting.
+    clock = time.process_time if world().size == 1 and step == "reduce" else time.perf_counter
+    start = clock()
     result = run(problem, *arguments)
-    seconds = time.perf_counter() - start
+    seconds = clock() - start
     if world().rank == 0:
         if step == "reduce":
             result.save(output)
