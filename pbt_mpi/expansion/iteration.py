@@ -39,9 +39,10 @@ class Iteration:
         self._reciprocals = 1 / self._diagonal
         # With these weights, ‖V‖ bounds |E||V| in the dual of D.
         self._mass_weights = (abs(E) @ (E.row_sums / self._diagonal)[:, None])[:, 0]
-        static = self._norm.riesz(both := join_columns([self.residual, self._observed]))
-        gram, count = self._comm.dot(static, both), self.residual.shape[1]
-        self.driven, self.seen = _root(gram[:count, :count]), _root(gram[count:, count:])
+        static = self._norm.riesz_of_ports(both := join_columns(ports))
+        gram, count = self._comm.dot(static, both), ports[0].shape[1]
+        norms = _root(gram[:count, :count]), _root(gram[count:, count:])
+        self.driven, self.seen = norms[::-1] if self._dual else norms
         self.time_constant, cancellation, self.skewness = self._extremes(static, gram)
         self._cancellation = _POWER_MARGIN * cancellation
         # That of the system with −S in the place of A.

@@ -33,7 +33,7 @@ _AIM, _MOST_ROUNDING, _STEP_ROUNDING = 0.5, 6.0, 0.05
 _RESOLUTION = 0.03
 # The first guess of the gain is at least this share of the largest that the ports allow.
 _LEAST_GUESS = 1e-3
-# With the last shift, the remainder is measured after so many steps.
+# In the second half of the last shift's steps, the remainder is measured after so many.
 _STEPS_UNMEASURED = 4
 
 
@@ -128,7 +128,8 @@ class _Expansion:
             for done in range(1, repeats + 1):
                 iteration.advance(rates[own], solve, _STEP_ROUNDING * self._allowed)
                 self._require_little_rounding()
-                if done == repeats or not (later.size or done % _STEPS_UNMEASURED):
+                may_end = not later.size and 2 * done >= most
+                if done == repeats or (may_end and not done % _STEPS_UNMEASURED):
                     self._measure()
                     if self._remainder <= self._allowed:
                         return
