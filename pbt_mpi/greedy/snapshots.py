@@ -134,7 +134,7 @@ class Snapshots:
         if sparing and is_resonant(worst.poles) and not worst.kept_poles.size:
             evaluations = [failure.evaluation for failure in failures]
             plans = backend.comm.on_root(lambda: sparing_plans(evaluations, ports, groups))
-            self._follow(growth, failures, plans, max(cut, _FINEST_SINGLE_CUT))
+            self._follow(growth, failures, plans, max(cut / 10, _FINEST_SINGLE_CUT))
             if growth.basis.count > before:
                 return
         plans = backend.comm.on_root(lambda: self._plans(failures, ports, groups))
