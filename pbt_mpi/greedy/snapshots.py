@@ -134,6 +134,7 @@ class Snapshots:
         if sparing and is_resonant(worst.poles) and not worst.kept_poles.size:
             evaluations = [failure.evaluation for failure in failures]
             plans = backend.comm.on_root(lambda: sparing_plans(evaluations, ports, groups))
+            # Such a step costs far more than further vectors do.
             self._follow(growth, failures, plans, max(cut / 10, _FINEST_SINGLE_CUT))
             if growth.basis.count > before:
                 return

@@ -16,6 +16,8 @@ from pbt_mpi.linalg.strategy import COSTLY_WORK, Forecast
 ORDERINGS = ("AMD", "given", "AMF", "SCOTCH", "PORD", "METIS", "QAMD")
 # Asked for METIS, a MUMPS without it takes the nested dissection that it has.
 _MINIMUM_FILL, _DISSECTION = 2, 5
+# Only with this choice does PETSc pass an ordering of its own on.
+_AUTOMATIC = 7
 # Up to this many rows MUMPS itself prefers minimum fill.
 _FEW_ROWS = 5000
 _CONTROLS = {
@@ -141,12 +143,21 @@ class Mumps(KspMethod):
 
 class _Analysis(Mumps):
     def run(self, rows: sp.csr_matrix, ordering: int) -> Forecast:
-        self._matrix, self._ordering = rows, ordering
-        self._set_up()
+        places = self._backend.strategy.dissection
+        # The run's own dissection spares MUMPS the search for one.
+        known = (
+            ordering == _DISSECTION and np.shape(places) == rows.shape[:1] and self._comm.size == 1
+        )
+        if known:
+            order = np.argsort(places)
+            rows = rows[order].tocsc()[:, order].tocsr()
+        self._matrix, self._ordering = rows, _AUTOMATIC if known else ordering
+        with self._options({}, {"pc_factor_mat_ordering_type": "natural"} if known else {}):
+            self._set_up()
         # MUMPS's own forecast of the memory grows with the ranks that make the analysis.
         operations, entries = self._direct.getMumpsRinfog(1), self._direct.getMumpsInfog(20)
         megabytes = _BYTES_PER_ENTRY * (entries if entries > 0 else -1e6 * entries) / 2**20
-        return Forecast(operations, megabytes, self._direct.getMumpsInfog(7))
+        return Forecast(operations, megabytes, ordering if known else self._direct.getMumpsInfog(7))
 
     def _controls(self) -> dict[int, int]:
         return _ANALYSIS_CONTROLS | {7: self._ordering}

@@ -55,19 +55,26 @@ class SolverPlan:
 
     def choose(self, solver: str) -> list[str]:
         """Set the backend's strategy and groups for `solver`, and return notes on the choice."""
-        notes, backend = self._choose(solver), self._backend
-        strategy = backend.strategy
-        if self._size < _LEAST_COSTLY_SIZE:
-            return notes
-        costly = strategy.iterative or self._ask(lambda one, rows: one.work(rows)) > COSTLY_WORK
-        strategy.costly_solves = costly
-        strategy.costly_factors = costly and not self._has_real_poles
-        # Only ranks that solve alone use CHOLMOD.
-        serial = not (backend.comm.any(backend.group.size > 1) or strategy.iterative)
-        if costly and serial and self._symmetric and self._parts.G is None:
-            pattern = self._typical_matrix.routed([(0, self._size)] * backend.comm.size)
-            strategy.dissection = nested_dissection(backend.comm, pattern)
+        notes, strategy = self._choose(solver), self._backend.strategy
+        large = self._size >= _LEAST_COSTLY_SIZE
+        strategy.costly_solves = (large and strategy.iterative) or self._has_costly_factors
+        strategy.costly_factors = strategy.costly_solves and not self._has_real_poles
+        self._dissect()
         return notes
+
+    @cached_property
+    def _has_costly_factors(self) -> bool:
+        large = self._size >= _LEAST_COSTLY_SIZE
+        return large and self._ask(lambda one, rows: one.work(rows)) > COSTLY_WORK
+
+    def _dissect(self) -> None:
+        """Where CHOLMOD will need that, which only ranks that solve alone use."""
+        comm, strategy = self._backend.comm, self._backend.strategy
+        serial = not (comm.any(self._backend.group.size > 1) or strategy.iterative)
+        wanted = serial and strategy.dissection is None and self._parts.G is None
+        if wanted and self._has_costly_factors and self._symmetric:
+            pattern = self._typical_matrix.routed([(0, self._size)] * comm.size)
+            strategy.dissection = nested_dissection(comm, pattern)
 
     def _choose(self, solver: str) -> list[str]:
         backend, strategy = self._backend, self._backend.strategy
@@ -131,11 +138,13 @@ class SolverPlan:
         if self._backend.strategy.iterative:
             return self._total(groups) <= room
         worst = _MOST_FACTOR_BYTES * self._entries * groups / _MEGABYTE
-        worst += sum(self._megabytes(groups, 0.0).values())
+        besides = sum(self._megabytes(groups, 0.0).values())
         # Each forecast takes longer than the one before it, and is lower.
-        return worst < room or any(
-            self._total(groups, dissect) <= room for dissect in (False, True)
-        )
+        if besides + worst < room or self._total(groups, dissect=False) <= room:
+            return True
+        if besides <= room:
+            self._dissect()
+        return self._total(groups) <= room
 
     def _total(self, groups: int, dissect: bool = True) -> float:
         return sum(self._megabytes(groups, self._factors(groups, dissect)).values())

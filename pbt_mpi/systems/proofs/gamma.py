@@ -88,15 +88,19 @@ def largest_gamma(M: RowMatrix, D: RowMatrix, damping: Factors, stiffness: Facto
     return 1 / value if value > 0 else 0.0
 
 
-def least_gamma_share(certificate: MechanicalCertificate, domain: Domain) -> float:
-    """Of `largest_gamma` at the centre, what is left anywhere if D is symmetric.
+def least_gamma(
+    certificate: MechanicalCertificate, D: RowMatrix, stiffness: Factors, domain: Domain
+) -> float:
+    """A lower bound on `largest_gamma` anywhere, from a symmetric D and K's factors at the centre.
 
-    With a = λ_max(M, D) and b = λ_max(D, K) / 4, its reciprocal lies between max(a, b) and a + b.
+    Its reciprocal is at most λ_max(M, D) + λ_max(D, K) / 4.
     """
-    mass, damping, stiffness = certificate.mass, certificate.dissipation, certificate.stiffness
-    points = (Point(domain, mu) for mu in domain_samples(domain))
+    M_bounds, D_bounds, K_bounds = certificate.mass, certificate.dissipation, certificate.stiffness
+    creep = largest_eigenvalue(D.backend, lambda x: stiffness.solve(D @ x), D.shape[0]) / 4
     return 1 / max(
-        mass.upper(p) / damping.lower(p) + damping.upper(p) / stiffness.lower(p) for p in points
+        M_bounds.upper(p) / D_bounds.lower(p) / certificate.decay
+        + creep * D_bounds.upper(p) / K_bounds.lower(p)
+        for p in (Point(domain, mu) for mu in domain_samples(domain))
     )
 
 

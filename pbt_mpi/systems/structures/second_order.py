@@ -25,7 +25,7 @@ from pbt_mpi.systems.preparation.multipliers import multipliers_as_constraints
 from pbt_mpi.systems.preparation.regularity import probe_points, require_independent_constraints
 from pbt_mpi.systems.preparation.scaling import scale_symmetrically
 from pbt_mpi.systems.proofs.dissipativity import certify
-from pbt_mpi.systems.proofs.gamma import largest_gamma, least_gamma_share, paper_gamma, sharp_gamma
+from pbt_mpi.systems.proofs.gamma import largest_gamma, least_gamma, paper_gamma, sharp_gamma
 from pbt_mpi.systems.proofs.mechanical_certificate import certify_terms, split_terms
 from pbt_mpi.systems.registry import Candidate, Structure, Unproved, recogniser
 from pbt_mpi.systems.structures.mechanical import (
@@ -130,10 +130,11 @@ def _proved(candidate: Candidate, parts: SecondOrder, asymmetry: float) -> Struc
     varies = any(form.varies for form in parts.squares.values())
     if varies and (terms.S or not backend.strategy.costly_factors):
         gamma = sharp_gamma(backend, parts, center.domain)
+    elif varies:
+        gamma = least_gamma(certificate, parts.D.at(center), norms[0].solver, center.domain) / 2
     else:
         M, D = parts.M.at(center), parts.D.at(center)
         gamma = largest_gamma(M, D, norms[1].solver, norms[0].solver) / 2
-        gamma *= least_gamma_share(certificate, center.domain) if varies else 1.0
     system = MechanicalSystem(backend, center, parts, Settings(asymmetry, gamma))
     least_inertia = 0.0
     if lacks_masses:
