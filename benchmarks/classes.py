@@ -1,7 +1,8 @@
-"""How a circuit's cost grows with its size, and what a band saves.
+"""How the cost grows with a circuit's size and with a structure's terms, and what a band saves.
 
 python benchmarks/classes.py circuit 10000 100000
 python benchmarks/classes.py band 300
+python benchmarks/classes.py terms 5 10 20 30
 """
 
 import resource
@@ -57,5 +58,36 @@ def band(count=300):
         print(f"order {reduced.order}, error in the band {found:.0e}")
 
 
+def membrane(count, side=70):
+    """Its stiffness varies along it in so many strips, each with its own coefficient."""
+    steps = sp.eye(side + 1, side) - sp.eye(side + 1, side, k=-1)
+    strain = sp.vstack([sp.kron(steps, sp.eye(side)), 1.3 * sp.kron(sp.eye(side), steps)]).tocsr()
+    strips = abs(strain).argmax(axis=1).A1 * count // side**2
+    K = [
+        (side**2 * strain[strips == k].T @ strain[strips == k], f"exp(a * {x} + b * {x * x})")
+        for k, x in enumerate(np.linspace(-1, 1, count).tolist())
+    ]
+    x, y = np.divmod(np.arange(side**2), side)
+    B, C = (np.exp(-30 * ((x / side - u) ** 2 + (y / side - u) ** 2)) for u in (0.3, 0.6))
+    return {"M": sp.eye(side**2), "K": K, "B": B, "C": C}
+
+
+def terms(*counts):
+    """Rayleigh damping has a proof, and dampers on a part of the membrane have none."""
+    pbt_mpi.check(pbt_mpi.Problem.system(**at(rlc_ladder(5), r=1, g=1)))
+    for count in map(int, counts):
+        X = membrane(count)
+        size, ranges = len(X["B"]), {"a": [-0.5, 0.5], "b": [-0.5, 0.5]}
+        dampers = sp.diags(1.0 * (np.arange(size) < size / 2))
+        for damping in ({"rayleigh": {"alpha": 0.3, "beta": 3e-3}}, {"D": dampers}):
+            problem = pbt_mpi.Problem.mechanical(**X, **damping, parameters=ranges)
+            with tempfile.TemporaryDirectory() as folder:
+                start = time.process_time()
+                facts = pbt_mpi.offline(problem, Path(folder, "model.h5"), band=(0, 12)).describe()
+            figure = "bound" if facts["certified"] else "estimate"
+            print(f"{count} terms, {figure}: {time.process_time() - start:.1f} CPU s, ", end="")
+            print(f"basis {facts['basis_size']}")
+
+
 if __name__ == "__main__":
-    {"circuit": circuit, "band": band}[sys.argv[1]](*sys.argv[2:])
+    {"circuit": circuit, "band": band, "terms": terms}[sys.argv[1]](*sys.argv[2:])
