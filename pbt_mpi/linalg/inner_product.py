@@ -1,5 +1,6 @@
 """The inner product xᵀ Y y on the constraint space ker Gᵀ."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -23,12 +24,12 @@ class InnerProduct:
         self,
         backend: Backend,
         size: int,
-        matrix: RowMatrix | None = None,
+        matrix: RowMatrix | Callable[[], RowMatrix] | None = None,
         constraint: RowMatrix | None = None,
         is_dissipation: bool = False,
     ) -> None:
         self.backend, self.size, self.is_dissipation = backend, size, is_dissipation
-        self._matrix, self.constraint = matrix, constraint
+        self._given, self.constraint = matrix, constraint
         self._euclidean = matrix is None and constraint is None
         self._ordered: Factors | None = None
         self._ports = np.zeros(0), np.zeros(0)
@@ -36,6 +37,11 @@ class InnerProduct:
     def copied_to(self, crew: Backend) -> "InnerProduct":
         matrix, constraint = (X and X.copied_to(crew) for X in (self._matrix, self.constraint))
         return InnerProduct(crew, self.size, matrix, constraint, self.is_dissipation)
+
+    @cached_property
+    def _matrix(self) -> RowMatrix | None:
+        """One that is given as a function is made when it is first needed."""
+        return self._given() if callable(self._given) else self._given
 
     @cached_property
     def matrix(self) -> RowMatrix:

@@ -208,8 +208,11 @@ def _estimated(
 
 
 def _on_each_half(norm: InnerProduct) -> InnerProduct:
-    matrix, G = kronecker(norm.matrix, EACH_HALF).as_symmetric(), norm.constraint
-    return InnerProduct(norm.backend, 2 * norm.size, matrix, kronecker(G, EACH_HALF) if G else None)
+    G = kronecker(norm.constraint, EACH_HALF) if norm.constraint else None
+    # Only `verify` needs the matrix.
+    return InnerProduct(
+        norm.backend, 2 * norm.size, lambda: kronecker(norm.matrix, EACH_HALF).as_symmetric(), G
+    )
 
 
 def _proved_in_first_order(
