@@ -127,6 +127,8 @@ class Snapshots:
         ports, worst = _port_count(growth.snapshot_system), failures[0].evaluation
         groups = _width(growth.snapshot_system)
         failures = failures[:1] if self._error_equation else failures
+        if self._brief:
+            failures = [one._replace(excess=one.excess * growth.overshoot) for one in failures]
         cut = 0.1 * (failures[0].excess * self._overshoot) ** (-1 / self._power)
         # Real shifts reach a band's resonances only through all those below it, and a long run
         # amplifies kept poles.

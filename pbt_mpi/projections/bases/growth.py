@@ -31,6 +31,11 @@ class Growth:
     def snapshot_norm(self) -> InnerProduct:
         return self.basis.product
 
+    @property
+    def overshoot(self) -> float:
+        """How much further than the tolerance a step at one of many parameters should aim."""
+        return 1.0
+
     def snapshot_of(self, states: Array) -> Array:
         """What `enrich` takes of the states of the `snapshot_system`."""
         return states

@@ -5,10 +5,12 @@ frequencies at once. The figure is exact at those, but no lemma covers the gaps 
 only steers the greedy: `error_bound` never rests on it.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg.lapack import ztrtri
 
 from pbt_mpi.arrays import Array, inverse_root
 from pbt_mpi.lti.band import Band
@@ -23,16 +25,15 @@ from pbt_mpi.systems.parts import Terms
 
 # Up to this size the Schur form is as quick.
 _LEAST_SIZE = 50
-# The relative residual of the small solves, and the steps that they may take to reach it.
-_ACCURACY, _MOST_SOLVE_STEPS = 1e-6, 60
+# The relative residuals that the small solves try in turn, until the full system's exceeds theirs
+# by the second factor. Each try may take so many steps.
+_ACCURACIES, _RESOLVED, _MOST_SOLVE_STEPS = (1e-6, 1e-10), 10.0, 60
 # Of the response to a random force, only the size is wanted.
 _ROUGH = 0.03
 # The frequencies reach this factor beyond the poles.
 _NODE_REACH = 3.0
 # What the whole bound typically adds, by its finer nodes and for the gaps between them.
 _LEMMA_FACTOR = 1.6
-# A smaller relative residual of the full system may show only the errors of the small solves.
-_FINEST_RESIDUAL = 10 * _ACCURACY
 # Damping that is semidefinite stays so within this share of its diagonal.
 _SEMIDEFINITE = 1e-8
 
@@ -45,6 +46,7 @@ class _Modes:
     """The undamped modes of a symmetric M and K, in which K is the identity."""
 
     def __init__(self, matrices: Terms[Array]) -> None:
+        self._matrices = matrices
         self.masses, self._shapes = scipy.linalg.eigh(matrices.M, matrices.K, check_finite=False)
         D = self.damping = self._shapes.T @ matrices.D @ self._shapes
         if min(self.masses.min(), D.diagonal().min()) <= 0:
@@ -52,11 +54,18 @@ class _Modes:
         spin = None if matrices.S is None else self._shapes.T @ matrices.S @ self._shapes
         self._sides = [D] if spin is None else [D + spin, D - spin]
 
-    def solve(self, load: Array, omega: Array, dual: bool, accuracy: float = _ACCURACY) -> Array:
+    def solve(self, load: Array, omega: Array, dual: bool, accuracy: float) -> Array:
         """Z(iω)⁻¹ load, or that of the transpose."""
         sides, load = self._sides[:: -1 if dual else 1], np.tensordot(self._shapes.T, load, 1)
         modal = _conjugate_gradients(self.masses, sides, load, omega, accuracy)
         return real_product(self._shapes, modal)
+
+    def solutions(self, omega: Array, collocated: bool, accuracy: float) -> Solutions:
+        found = [
+            self.solve(Equation.of(self._matrices, dual).load(1j * omega), omega, dual, accuracy)
+            for dual in (False, True)[: 1 if collocated else 2]
+        ]
+        return Solutions(omega, found[0], found[-1])
 
     def least_dampers(self) -> Array:
         """Modes whose peaks overlap can combine into one that the dampers hardly feel."""
@@ -69,7 +78,8 @@ class _Modes:
         rates = widths + 1j * centers
         overlap = 2 * np.sqrt(np.outer(widths, widths)) / np.add.outer(rates, rates.conj())
         # The share of a mode's dissipation over all time that the others cannot cancel.
-        left = np.minimum(1 / np.linalg.inv(coupling * overlap).diagonal().real, 1.0)
+        inverse = ztrtri(scipy.linalg.cholesky(coupling * overlap, check_finite=False))[0]
+        left = np.minimum(np.linalg.norm(inverse, axis=1) ** -2, 1.0)
         # It is exact for two modes that are damped alike and lie close together.
         return dampers * left / (1 + np.sqrt(1 - left))
 
@@ -81,52 +91,57 @@ def cheap_estimate(
     symmetric = galerkin.form.symmetric and galerkin.norms[0].coordinates.Kt is None
     if 2 * len(galerkin.matrices.K) < _LEAST_SIZE or not symmetric or galerkin.form.cutoff:
         return None
-    try:
-        return _estimate(galerkin, band, calibration)
-    except (np.linalg.LinAlgError, _Unfit):
-        return None
+    with suppress(np.linalg.LinAlgError, _Unfit):
+        modes = _Modes(galerkin.matrices)
+        poles = _modal_poles(modes.masses, modes.damping.diagonal())
+        sharpest = _modal_poles(modes.masses, modes.least_dampers())
+        omega = _resolving(np.r_[sharpest, poles], band, len(poles))
+        for accuracy in _ACCURACIES:
+            found = modes.solutions(omega, galerkin.collocated, accuracy)
+            response = found.response(galerkin)
+            rounding = float(projection_rounding(galerkin, found).max())
+            if galerkin.inf_sup is not None:
+                bounds = _LEMMA_FACTOR * both_bounds(galerkin, galerkin.inf_sup, found)
+                profile, slack = np.where(bounds[0].sum(axis=0) < bounds[1].sum(axis=0), *bounds)
+                rounding += float(slack.max())
+            else:
+                profile = _indicators(galerkin, modes, found, response, calibration, accuracy)
+                rounding *= calibration.residual_scale
+            if _least_residual(galerkin, found, int(profile.argmax())) > _RESOLVED * accuracy:
+                residual, norm = float(profile.max()), spectral_peak(response)
+                return ProjectionError(residual, rounding, norm, False, omega, profile, poles)
+    return None
 
 
-def _estimate(
-    galerkin: MechanicalGalerkin, band: Band, calibration: Calibration
-) -> ProjectionError:
-    matrices, modes = galerkin.matrices, _Modes(galerkin.matrices)
-    poles = _modal_poles(modes.masses, modes.damping.diagonal())
-    sharpest = _modal_poles(modes.masses, modes.least_dampers())
-    omega = _resolving(np.r_[sharpest, poles], band, len(poles))
-    x = z = modes.solve(Equation.of(matrices, False).load(1j * omega), omega, False)
-    if not galerkin.collocated:
-        z = modes.solve(Equation.of(matrices, True).load(1j * omega), omega, True)
-    found = Solutions(omega, x, z)
-    response, rounding = found.response(galerkin), projection_rounding(galerkin, found).max()
-    if galerkin.inf_sup is not None:
-        bounds = _LEMMA_FACTOR * both_bounds(galerkin, galerkin.inf_sup, found)
-        profile, slack = np.where(bounds[0].sum(axis=0) < bounds[1].sum(axis=0), *bounds)
-        rounding += slack.max()
-    else:
-        probed = modes.solve(random_force(len(x))[:, :, None], omega, False, _ROUGH)
-        profile = calibration.residual_scale * residual_indicator(galerkin, found, probed)
-        rounding *= calibration.residual_scale
-        if calibration.comparison_scale is not None:
-            change = np.linalg.norm(response - _earlier_response(galerkin, omega), axis=(1, 2))
-            profile = np.minimum(profile, calibration.comparison_scale * change)
-    for dual, solution in enumerate((x, z)):
-        equation, peak = Equation.of(galerkin.norms[0].coordinates, bool(dual)), [profile.argmax()]
-        s = 1j * omega[peak]
-        left = equation.residual(solution.take(peak, axis=2), s)
-        if not np.linalg.norm(left) > _FINEST_RESIDUAL * np.linalg.norm(equation.load(s)):
-            raise _Unfit
-    residual, norm = float(profile.max()), spectral_peak(response)
-    return ProjectionError(residual, float(rounding), norm, False, omega, profile, poles)
-
-
-def _earlier_response(galerkin: MechanicalGalerkin, omega: Array) -> Array:
-    """Without the latest vectors of the basis."""
-    count = earlier_count(2 * len(galerkin.matrices.K)) // 2
+def _indicators(
+    galerkin: MechanicalGalerkin,
+    modes: _Modes,
+    found: Solutions,
+    response: Array,
+    calibration: Calibration,
+    accuracy: float,
+) -> Array:
+    """The lesser of the residuals' and, if it is in use, that of the comparison."""
+    omega, size = found.omega, len(found.x)
+    probed = modes.solve(random_force(size)[:, :, None], omega, False, _ROUGH)
+    profile = calibration.residual_scale * residual_indicator(galerkin, found, probed)
+    if calibration.comparison_scale is None:
+        return profile
+    count = earlier_count(2 * size) // 2
     matrices = galerkin.matrices.map(lambda X: X[:count, :count], lambda X: X[:count])
-    modes, s = _Modes(matrices), 1j * omega
-    x, z = (modes.solve(Equation.of(matrices, dual).load(s), omega, dual) for dual in (False, True))
-    return Solutions(omega, x, z).response(replace(galerkin, matrices=matrices))
+    earlier = _Modes(matrices).solutions(omega, galerkin.collocated, accuracy)
+    change = response - earlier.response(replace(galerkin, matrices=matrices))
+    return np.minimum(profile, calibration.comparison_scale * np.linalg.norm(change, axis=(1, 2)))
+
+
+def _least_residual(galerkin: MechanicalGalerkin, found: Solutions, k: int) -> float:
+    """Of the full system's two at one of the frequencies, relative to its load."""
+    s, shares = 1j * found.omega[[k]], []
+    for solution, dual in ((found.x, False), (found.z, True)):
+        equation = Equation.of(galerkin.norms[0].coordinates, dual)
+        left = np.linalg.norm(equation.residual(solution.take([k], axis=2), s))
+        shares.append(float(left / (np.linalg.norm(equation.load(s)) or np.inf)))
+    return min(shares)
 
 
 def _modal_poles(masses: Array, dampers: Array) -> Array:

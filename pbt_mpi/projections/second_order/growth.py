@@ -40,6 +40,8 @@ from pbt_mpi.systems.system import System
 
 # Each parts about 15 decades of mass, and a penalty spring spans up to 35.
 _MOST_ROTATIONS = 3
+# With a large basis, the sweep that finds a near miss costs far more than a few further vectors.
+_LARGE_BASIS, _OVERSHOOT = 250, 3.0
 
 
 class PositionGrowth(Growth):
@@ -87,6 +89,10 @@ class PositionGrowth(Growth):
     @property
     def snapshot_norm(self) -> InnerProduct:
         return self.positions.product
+
+    @property
+    def overshoot(self) -> float:
+        return _OVERSHOOT if self.basis.count > _LARGE_BASIS else 1.0
 
     def snapshot_of(self, states: Array) -> Array:
         """Each rank holds its rows of the positions above those of the momenta."""
