@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
-from mpi_run import run_checks
+from mpi_run import run_checks, run_cli
+from shared_data import SHARED, needs_shared
 
 import pbt_mpi
 from pbt_mpi import Problem
@@ -190,6 +191,14 @@ def test_a_basis_takes_over_where_the_series_is_unsuited(X, keywords):
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_groups_solve_for_several_shifts_at_once(ranks):
     run_checks(__file__, ranks=ranks)
+
+
+@needs_shared
+def test_a_slight_miss_at_slow_rates_does_not_end_the_series(tmp_path):
+    problem = SHARED / "field/models/thruster.toml"
+    done = run_cli("reduce", problem, "--mu", "3,7000,40", "-o", tmp_path / "rom.h5", ranks=2)
+    assert "series" in done.stderr
+    assert "greedy" not in done.stderr
 
 
 if __name__ == "__main__":
