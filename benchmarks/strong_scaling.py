@@ -26,10 +26,13 @@ MODELS = (*EXAMPLE_SIZES, "power-shifted")
 REAL, SIMULATED = (1, 2), (1, 4, 8, 16, 32)
 TIMEOUT_SECONDS = 1800
 # A virtual machine can charge seconds for each gigabyte that it touches anew, and P ranks touch P
-# times as much. So each takes a heap before the clock starts, and keeps it.
-HEAP_MB, ALL_HEAPS_MB = 1500, 10_000
+# times as much. So each takes a heap before the clock starts, and keeps it. Where memory holds only
+# so many groups, the ranks between those that solve take a small one.
+HEAP_MB, ALL_HEAPS_MB, SMALL_HEAP_MB, MOST_SOLVERS = 1500, 12_000, 200, 16
 KEEP_HEAP = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
-WITH_HEAP = "import numpy, runpy; numpy.ones({} * 2**17); runpy.run_path({!r})"
+WITH_HEAP = """import numpy, os, runpy
+numpy.ones({heaps}[int(os.environ["OMPI_COMM_WORLD_RANK"])] * 2**17)
+runpy.run_path({program!r})"""
 
 Run = dict[str, Any]
 
@@ -37,7 +40,9 @@ Run = dict[str, Any]
 def offline(problem: Path, ranks: int, clock: Path | None) -> Run:
     start, env = [HERE.parent / "scripts/run", "-n", ranks], dict(os.environ)
     if clock is not None:
-        code = WITH_HEAP.format(min(HEAP_MB, ALL_HEAPS_MB // ranks), str(clock / "preloaded.py"))
+        solvers = min(ranks, MOST_SOLVERS)
+        group = [min(HEAP_MB, ALL_HEAPS_MB // solvers)] + [SMALL_HEAP_MB] * (ranks // solvers - 1)
+        code = WITH_HEAP.format(heaps=group * solvers, program=str(clock / "preloaded.py"))
         start, env = [clock / "simulate", ranks, sys.executable, "-c", code], env | KEEP_HEAP
     with tempfile.TemporaryDirectory() as folder:
         command = [*start, "offline", problem, "-o", f"{folder}/model.h5", "-q", "--json"]

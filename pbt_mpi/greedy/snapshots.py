@@ -86,21 +86,21 @@ class Snapshots:
         fastest, backend = system.spectral_radius(point), system.backend
         rates = slowest if dissipative else ASSUMED_SPREAD * fastest, fastest
         plan = partial(first_plan, rates, self._band, self._brief, _port_count(system))
-        groups = _width(system)
+        groups, cut = _width(system), self._finest_cut / 10
         spare = groups - len(backend.comm.broadcast(plan(1))[0])
-        # The first of them takes the slowest shift over from the centre.
-        others = others[: spare + 1] if spare > 0 else []
-        handed = int(bool(others))
-        shifts, repeats = backend.comm.broadcast(plan(groups - len(others) + handed))
-        runs = [AdiRun(point, _ports(system, point), shifts[handed:])]
+        if spare <= 0 or not others:
+            shifts, repeats = backend.comm.broadcast(plan(groups))
+            self._add(growth, [AdiRun(point, _ports(system, point), shifts)], repeats, cut)
+            return
+        # The first of the others takes the slowest shift over from the centre.
+        others = others[: spare + 1]
+        shifts, _ = backend.comm.broadcast(plan(groups + 1 - len(others)))
+        runs = [AdiRun(point, _ports(system, point), shifts[1:])]
         for other, shift in zip(others, corner_shifts(shifts, len(others)), strict=True):
             runs.append(AdiRun(other, _ports(system, other), [shift], _CORNER_WEIGHT))
-        cut = self._finest_cut / 10
-        if others:
-            # Such a start may be the only step. Resonances show in its smallest directions.
-            repeats = START_REPEATS
-            cut = min(cut, _FINEST_SINGLE_CUT) if backend.strategy.costly_factors else cut
-        self._add(growth, runs, repeats, cut)
+        # Such a start may be the only step. Resonances show in its smallest directions.
+        cut = min(cut, _FINEST_SINGLE_CUT) if backend.strategy.costly_factors else cut
+        self._add(growth, runs, START_REPEATS, cut)
 
     def add_modes(self, growth: Growth, point: Point, poles: Array) -> None:
         """The right and left vectors of these poles, as far as the ports reach them."""

@@ -7,6 +7,7 @@ import numpy as np
 from pbt_mpi.arrays import Array
 from pbt_mpi.errors import NumericalError
 from pbt_mpi.greedy.estimators import Estimator, Evaluation, Failure, Quantity
+from pbt_mpi.greedy.shifts import is_resonant
 from pbt_mpi.io.checkpoints import GreedyState
 from pbt_mpi.parameters.affine import Point
 from pbt_mpi.parameters.domain import MOST_CORNERS
@@ -109,8 +110,8 @@ class TestSet:
 
     def _choose_order(self, worst: Evaluation) -> None:
         """After the first look at all parameters."""
-        resonant = np.any(np.abs(worst.poles.imag) > np.abs(worst.poles.real))
-        if resonant and worst.value > max(_FAR_FROM_GOAL, _UNEVEN * np.median(self.values)):
+        uneven = worst.value > max(_FAR_FROM_GOAL, _UNEVEN * np.median(self.values))
+        if uneven and is_resonant(worst.poles):
             self._rising = self.values.copy()
 
     def _sweep_rising(

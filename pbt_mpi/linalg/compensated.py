@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.linalg.backend import Backend
-from pbt_mpi.linalg.matrix import RowMatrix, same_pattern
+from pbt_mpi.linalg.matrix import RowMatrix, common_pattern
 
 # The product of two numbers of this many bits is exact in double precision.
 _HALF = 26
@@ -23,7 +23,7 @@ def compensated_sum(
     Uses the error-free product of Dekker (1971) and the error-free sum of Knuth (1969). The rows
     of each term must be sorted, without duplicates.
     """
-    pattern, places = _common_pattern(terms)
+    pattern, places = common_pattern(terms)
     total, lost = np.zeros((2, pattern.nnz))
     for term, at, weight in zip(terms, places, weights, strict=True):
         if not weight:
@@ -43,26 +43,6 @@ def compensated_sum(
     found = sp.csr_matrix(entries, pattern.shape)
     found.eliminate_zeros()
     return found, bool(lost.any())
-
-
-def _common_pattern(terms: Sequence[sp.csr_matrix]) -> tuple[sp.csr_matrix, list[Array | slice]]:
-    """With the places of each term's entries in it. Many terms mostly share a few patterns."""
-
-    def marks(X: sp.csr_matrix, values: Array) -> sp.csr_matrix:
-        return sp.csr_matrix((values, X.indices, X.indptr), X.shape)
-
-    pattern = terms[0]
-    for term in terms[1:]:
-        if not same_pattern(term, pattern):
-            pattern = marks(pattern, np.ones(pattern.nnz)) + marks(term, np.ones(term.nnz))
-
-    def places(term: sp.csr_matrix) -> Array | slice:
-        if term.nnz == pattern.nnz:
-            return slice(None)
-        numbers = marks(pattern, np.arange(1.0, pattern.nnz + 1))
-        return numbers.multiply(marks(term, np.ones(term.nnz))).data.astype(np.intp) - 1
-
-    return pattern, list(map(places, terms))
 
 
 def combination(

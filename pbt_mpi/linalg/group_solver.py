@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from pbt_mpi.arrays import Array
 from pbt_mpi.linalg.backend import Backend, Factorization, SingularMatrix
 from pbt_mpi.linalg.communicator import Communicator
+from pbt_mpi.linalg.matrix import common_pattern
 
 T = TypeVar("T")
 
@@ -22,18 +23,12 @@ def joint_pattern(
     terms: list[sp.csr_matrix], first_row: int
 ) -> tuple[sp.csr_matrix, sp.csc_matrix]:
     """Of these rows of the terms, and the map from their weights to the values on it."""
-
-    def on(rows: sp.csr_matrix, values: Array) -> sp.csr_matrix:
-        return sp.csr_matrix((values, rows.indices, rows.indptr), rows.shape)
-
-    marks = [on(term, np.ones(term.nnz, bool)) for term in terms]
     # Solvers want the diagonal stored even where it is zero.
     count, steps = terms[0].shape[0], np.arange(terms[0].shape[0] + 1)
-    diagonal = np.ones(count, bool), first_row + steps[:-1], steps
-    pattern = sum(marks, sp.csr_matrix(diagonal, terms[0].shape))
-    # The product keeps the numbers of a term's own places, and would drop a zero.
-    numbered = on(pattern, np.arange(1, pattern.nnz + 1, dtype=pattern.indptr.dtype))
-    places = np.concatenate([numbered.multiply(mark).data for mark in marks]) - 1
+    diagonal = sp.csr_matrix((np.ones(count), first_row + steps[:-1], steps), terms[0].shape)
+    pattern, found = common_pattern([*terms, diagonal])
+    numbers = np.arange(pattern.nnz, dtype=pattern.indptr.dtype)
+    places = np.concatenate([numbers[at] for at in found[:-1]])
     values, ends = np.concatenate([t.data for t in terms]), np.cumsum([0, *(t.nnz for t in terms)])
     return pattern, sp.csc_matrix((values, places, ends), (pattern.nnz, len(terms)))
 

@@ -11,6 +11,9 @@ from pbt_mpi.arrays import Array
 from pbt_mpi.linalg.backend import Backend, Operator
 from pbt_mpi.linalg.communicator import Communicator, row_offsets
 
+# The relative asymmetry that assembly in floating point, or a file of few digits, may leave.
+ASSEMBLY_ROUNDING = 1e-11
+
 Entries = tuple[Array, Array, Array]
 Ranges = Sequence[tuple[int, int]]
 
@@ -31,6 +34,28 @@ def _exchanged(comm: Communicator, parcels: list[Array]) -> Array:
 
 def same_pattern(X: sp.csr_matrix, Y: sp.csr_matrix) -> bool:
     return np.array_equal(X.indptr, Y.indptr) and np.array_equal(X.indices, Y.indices)
+
+
+def common_pattern(terms: Sequence[sp.csr_matrix]) -> tuple[sp.csr_matrix, list[Array | slice]]:
+    """With the places of each term's entries in it. Many terms mostly share a few patterns."""
+
+    def marks(X: sp.csr_matrix) -> sp.csr_matrix:
+        return sp.csr_matrix((np.ones(X.nnz, bool), X.indices, X.indptr), X.shape)
+
+    pattern = marks(terms[0])
+    for term in terms[1:]:
+        if not same_pattern(term, pattern):
+            pattern = pattern + marks(term)
+
+    def places(term: sp.csr_matrix) -> Array | slice:
+        if term.nnz == pattern.nnz:
+            return slice(None)
+        # The product keeps the numbers of the term's own places, and would drop a zero.
+        numbers = np.arange(1, pattern.nnz + 1, dtype=pattern.indptr.dtype)
+        numbered = sp.csr_matrix((numbers, pattern.indices, pattern.indptr), pattern.shape)
+        return numbered.multiply(marks(term)).data - 1
+
+    return pattern, list(map(places, terms))
 
 
 class RowMatrix:

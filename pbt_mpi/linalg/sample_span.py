@@ -9,12 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from pbt_mpi.arrays import Array
-from pbt_mpi.linalg.matrix import RowMatrix
+from pbt_mpi.linalg.matrix import ASSEMBLY_ROUNDING, RowMatrix
 
 # A coupling of this relative size was not dropped for being small.
 _SIGNIFICANT = 0.01
-# Assembly in floating point leaves up to this asymmetry.
-_ASYMMETRY = 1e-11
 
 
 class Modes(NamedTuple):
@@ -102,7 +100,7 @@ class SampleSpan:
             return term
         skew = term + term.T * -1.0
         size = self._comm.largest(skew.local.data / self._units_at(_places(skew)))
-        return term.symmetric_part() if amplitude * size <= _ASYMMETRY else term
+        return term.symmetric_part() if amplitude * size <= ASSEMBLY_ROUNDING else term
 
     def _table(self) -> Array:
         return np.array([np.pad(row, (0, self._count - len(row))) for row in self._coordinates])

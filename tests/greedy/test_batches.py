@@ -27,6 +27,19 @@ def test_more_ranks_take_fewer_steps_to_a_like_basis(problem, tmp_path):
     require_accurate(reduced, problem, 1e-4)
 
 
+@pytest.mark.slow
+def test_many_ranks_keep_the_basis_of_a_solid_structure_small(tmp_path):
+    beam = pbt_mpi.example("beam-3d", tmp_path, 6)
+    one, many = (offline(beam, tmp_path / f"{ranks}.h5", ranks) for ranks in (1, 8))
+    assert many["certified"]
+    assert many["steps"] < one["steps"]
+    assert many["basis_size"] <= 1.25 * one["basis_size"]
+    first, second = (pbt_mpi.online(tmp_path / f"{k}.h5", [0.55, 1.4, 0.6]) for k in (1, 8))
+    s = 1j * np.r_[0, np.abs(first.poles().values)]
+    distance = np.abs(first.transfer_function(s) - second.transfer_function(s)).max()
+    assert distance <= first.error_bound + second.error_bound
+
+
 def test_the_same_seed_and_ranks_give_the_same_basis(problem, tmp_path):
     for name in "ab":
         offline(problem, tmp_path / f"{name}.h5", 3)

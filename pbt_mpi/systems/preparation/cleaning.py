@@ -10,13 +10,11 @@ import numpy as np
 
 from pbt_mpi.arrays import Array
 from pbt_mpi.errors import InputError
-from pbt_mpi.linalg.matrix import RowMatrix
+from pbt_mpi.linalg.matrix import ASSEMBLY_ROUNDING, RowMatrix
 from pbt_mpi.parameters.affine import Affine
 from pbt_mpi.systems.parts import Stated, transposed
 from pbt_mpi.systems.preparation.assembly import without_zeros
 
-# The relative defect that assembly in floating point, or a file of few digits, may leave.
-_ROUNDING = 1e-11
 # A block counts as a multiple of another's transpose only if no digit that matters differs.
 _SAME_BLOCK = 1e-13
 # Rows far smaller than the largest are judged as if they had this share of it.
@@ -36,7 +34,7 @@ def occupied_rows(forms: Iterable[Affine], off_diagonal: bool = False) -> Array:
 
 def drop_constant_pressure(parts: Stated, precision: float) -> Stated:
     """Fix the last multiplier if G annihilates the constant one, to the digits that it has."""
-    sums_to_zero = partial(_has_zero_row_sums, max(_ROUNDING, precision))
+    sums_to_zero = partial(_has_zero_row_sums, max(ASSEMBLY_ROUNDING, precision))
     if parts.G is None or not sums_to_zero(parts.G):
         return parts
     weights = _state_weights(next(iter(parts.squares.values())))
@@ -77,7 +75,7 @@ def symmetrized(parts: Stated) -> tuple[Stated, float]:
         sums = comm.join(term.row_sums + term.T.row_sums) / 2
         weights = 1 / np.sqrt(np.where(sums > 0, sums, 1.0))
         change = comm.largest((term + term.T * -1.0).scaled(weights, weights).row_sums)
-        if change > _ROUNDING:
+        if change > ASSEMBLY_ROUNDING:
             return term
         changes.append(change)
         return term.symmetric_part()

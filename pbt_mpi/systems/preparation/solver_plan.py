@@ -13,7 +13,7 @@ from pbt_mpi.errors import NumericalError
 from pbt_mpi.linalg.backend import Backend, Factorization
 from pbt_mpi.linalg.communicator import even_groups
 from pbt_mpi.linalg.dissection import nested_dissection
-from pbt_mpi.linalg.matrix import RowMatrix
+from pbt_mpi.linalg.matrix import ASSEMBLY_ROUNDING, RowMatrix
 from pbt_mpi.linalg.solver import FamilySolver
 from pbt_mpi.linalg.strategy import COSTLY_WORK
 from pbt_mpi.parameters.affine import Point
@@ -33,7 +33,6 @@ _SHARED_BYTES, _GROUP_BYTES, _RANK_MEGABYTES = 85, 55, 170
 _ASSUMED_BASIS = 150
 # Pivoting around zeros on the diagonal about doubles the fill.
 _SADDLE_FILL = 2.0
-_ASYMMETRY = 1e-11
 # No smaller mesh has costly factors.
 _LEAST_COSTLY_SIZE = 8000
 _TYPICAL_SNAPSHOT_ERROR = 1e-5
@@ -199,7 +198,7 @@ class SolverPlan:
 
         def is_lopsided(term: RowMatrix) -> bool:
             defect = term.local @ x - comm.sum(term.local.T @ x[term.rows])[term.rows]
-            return comm.any(np.abs(defect) > _ASYMMETRY * term.row_sums)
+            return comm.any(np.abs(defect) > ASSEMBLY_ROUNDING * term.row_sums)
 
         return not any(map(is_lopsided, self._terms))
 
