@@ -117,8 +117,8 @@ class _Expansion:
         for first in range(0, len(rates), backend.group_count):
             own, later = np.split(np.arange(first, len(rates)), [backend.group_count])
             left = np.minimum(left, np.log(self._remainder))
-            # These shifts answer for the rates up to their neighbours, and count on later ones being
-            # used as often. What has been missed further back would take them far too many steps.
+            # These shifts answer for the rates up to their neighbours, and count on later ones
+            # being used as often. A miss further back would take them far too many steps.
             near = (rates[:first].max(initial=0) <= grid) & (grid <= rates[later].min(initial=high))
             needed = (left - np.log(_AIM * self._allowed)) / gains[first:].sum(axis=0)
             most = self._comm.broadcast(needed[near].max(initial=0.0))
