@@ -102,9 +102,9 @@ class RowMatrix:
 
     def entries(self, first_row: int = 0, first_column: int = 0) -> Entries:
         """The local entries with global indices, moved by the given offsets."""
-        entries = self.local.tocoo()
-        rows = entries.row.astype(np.int64) + self.rows.start + first_row
-        return rows, entries.col.astype(np.int64) + first_column, entries.data
+        local, own = self.local, np.arange(self.rows.start, self.rows.stop, dtype=np.int64)
+        rows = np.repeat(own + first_row, np.diff(local.indptr))
+        return rows, np.add(local.indices, first_column, dtype=np.int64), local.data.copy()
 
     def placed(self, shape: tuple[int, int], row: int, column: int) -> "RowMatrix":
         """This matrix as a block of a larger one that is zero elsewhere."""

@@ -84,7 +84,7 @@ class PositionGrowth(Growth):
 
     @cached_property
     def snapshot_system(self) -> System:
-        return MomentumForm(self.structure, self.collocated)
+        return MomentumForm(self.structure, self.collocated, _proportional(self.structure))
 
     @property
     def snapshot_norm(self) -> InnerProduct:

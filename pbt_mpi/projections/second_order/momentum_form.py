@@ -15,7 +15,9 @@ from pbt_mpi.arrays import Array
 from pbt_mpi.linalg.backend import Operator
 from pbt_mpi.linalg.matrix import RowMatrix
 from pbt_mpi.linalg.operators import Implicit
-from pbt_mpi.parameters.affine import Affine, Point
+from pbt_mpi.linalg.solver import FamilySolver
+from pbt_mpi.parameters.affine import Affine, Point, by_key
+from pbt_mpi.systems.parts import Proportional
 from pbt_mpi.systems.structures.second_order import SecondOrderStructure
 from pbt_mpi.systems.system import Shifted, ShiftedSolver, System
 
@@ -31,10 +33,25 @@ class MomentumForm(System):
     Where the ports are `collocated`, the dual side has no columns.
     """
 
-    def __init__(self, structure: SecondOrderStructure, collocated: bool) -> None:
+    def __init__(
+        self, structure: SecondOrderStructure, collocated: bool, proportional: Proportional
+    ) -> None:
         system = self._system = structure.system
         self._terms, self._collocated = structure.terms, collocated
         super().__init__(system.backend, system.center, system.parts, system.settings)
+        # The solver needs no terms of D that those of M and K give.
+        every = by_key(**self.parts.squares)
+        own = [key for key in every if key[0] != "D" or key[1] not in proportional]
+        sums = [proportional.get(c, {}) if name == "D" else {} for name, c in every]
+        self._shares = np.array(
+            [
+                [shares.get(key, key == term) for key in own]
+                for term, shares in zip(every, sums, strict=True)
+            ],
+            float,
+        )
+        G = self.parts.G.first if self.parts.G else None
+        self._solver = FamilySolver(self.backend, [every[key] for key in own], G)
 
     @cached_property
     def E(self) -> Affine:
@@ -63,7 +80,8 @@ class MomentumForm(System):
         return ports.map(lambda port: port[:, :0]) if self._collocated else ports
 
     def factor(self, samples: Sequence[Shifted]) -> ShiftedSolver:
-        factors, points = self._system.factor_positions(samples), [point for point, _ in samples]
+        weights = [self._system.position_weights(*sample) @ self._shares for sample in samples]
+        factors, points = self._solver.factor(weights), [point for point, _ in samples]
         M, D = (_products(form, points) for form in (self.parts.M, self.parts.D))
 
         def solve(sides: Sequence[Array], inputs: int) -> list[Array]:
@@ -94,6 +112,8 @@ def _products(form: Affine, points: list[Point]) -> _Products:
     values = [form.at(point) for point in points]
 
     def products(blocks: Sequence[Array], transposed: bool) -> list[Array]:
+        if not blocks[0].shape[1]:
+            return list(blocks)
         sides = [X.T if transposed else X for X in values]
         # The scope frees what the library makes for them, which would add up over the steps.
         with form.first.backend.scope() as backend:

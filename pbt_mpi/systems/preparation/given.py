@@ -108,7 +108,7 @@ class GivenSystem:
         (pencil, B, outputs), comm = self._forms, self.backend.comm
         left, right = (scale[comm.rows(len(scale)), None] for scale in self._scales)
         with self.backend.scope() as backend:
-            system = self._scaled_at(point, backend)
+            system = self._scaled_at(point, backend, exactly=False)
             batches = _factored(system, 1j * frequencies, backend)
             pairs = [pair for s, factors in batches for pair in _both_sides(system, factors, s)]
         x = np.stack([right * states for states, _ in pairs], axis=1)
@@ -174,11 +174,13 @@ class GivenSystem:
         shaken = comm.sum(np.array([shares @ np.sin(k * phases) for k in _SHAKES]))
         return bool(abs(comm.sum(shares.sum())) < 2 * precision * np.abs(shaken).max())
 
-    def _scaled_at(self, point: Point, backend: Backend) -> Polynomials:
+    def _scaled_at(self, point: Point, backend: Backend, exactly: bool = True) -> Polynomials:
         """Scaled by powers of two for the solver's sake, which changes no digit."""
         (pencil, B, outputs), (left, right) = self._forms, self._scales
 
         def value(form: Affine, rows: Array, columns: Array | None = None) -> RowMatrix:
+            if not exactly:
+                return form.at(point).on(backend).scaled(rows, columns)
             term = combination(backend, [*form.values()], point.weights(form))[0]
             return term.scaled(rows, columns)
 

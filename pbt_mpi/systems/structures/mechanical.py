@@ -104,10 +104,12 @@ class MechanicalSystem(StokesSystem):
 
     def factor_positions(self, samples: Sequence[Shifted]) -> Factors:
         """Factor p²M − pD + K, which is half the size of A + pE."""
+        return self._shifted.factor([self.position_weights(*sample) for sample in samples])
+
+    def position_weights(self, at: Point, p: complex) -> Array:
+        """Of the terms of M, D and K in that matrix."""
         M, D, K = self.parts.squares.values()
-        return self._shifted.factor(
-            [np.r_[p * p * at.weights(M), -p * at.weights(D), at.weights(K)] for at, p in samples]
-        )
+        return np.r_[p * p * at.weights(M), -p * at.weights(D), at.weights(K)]
 
     def factor(self, samples: Sequence[Shifted]) -> ShiftedSolver:
         M, D, K, gamma = self.parts.M, self.parts.D, self.parts.K, self.gamma
