@@ -194,3 +194,10 @@ def test_verify_looks_where_the_problem_has_its_dynamics(monkeypatch, tmp_path):
     with_slow = Problem.system(A=-np.diag([1e-13, 1]), B=np.array([1e-19, 1]), C=np.ones(2))
     with pytest.raises(NumericalError, match="does not hold"):
         pbt_mpi.verify(with_slow, fast, tmp_path)
+
+
+@pytest.mark.parametrize(("name", "size"), [("B", 1e-170), ("C", 1e-170), ("B", 1e170)])
+def test_a_port_whose_squares_leave_double_precision_is_refused(name, size):
+    ports = {"B": np.ones(3), "C": np.ones(3)} | {name: np.full(3, size)}
+    with pytest.raises(pbt_mpi.InputError, match=f"entry of {name} .* other units"):
+        pbt_mpi.reduce(pbt_mpi.Problem.system(A=-np.diag([1.0, 2.0, 3.0]), **ports))

@@ -1,3 +1,4 @@
+_SQUARABLE = 1e150
 """From a problem's files to distributed affine matrices, and how accurate their entries are."""
 
 import hashlib
@@ -8,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pbt_mpi.arrays import EPS, Array
+from pbt_mpi.errors import InputError
 from pbt_mpi.linalg.backend import Backend
 from pbt_mpi.linalg.compensated import combination
 from pbt_mpi.linalg.matrix import RowMatrix
@@ -69,6 +71,17 @@ def read_matrices(
     return matrices, labels
 
 
+def _require_squarable(parts: dict[str, Affine], label: str) -> None:
+    """A port whose squares underflow would pass for zero."""
+    for name in sorted(parts.keys() & {"B", "C", "Cv"}):
+        size = max(term.largest() for term in parts[name].values())
+        if size and not 1 / _SQUARABLE < size < _SQUARABLE:
+            raise InputError(
+                f"{label}: the largest entry of {name} is {size:.0e}, and double precision "
+                "cannot hold its square. Choose other units"
+            )
+
+
 def precisions_of(matrices: Matrices) -> dict[str, float]:
     return {name: max(precision(X) for _, X in terms) for name, terms in matrices.items()}
 
@@ -116,6 +129,7 @@ def combined(
             terms.setdefault(c, []).extend((parts[X][k], w) for (X, k), w in weights.items())
         parts["D"] = summed("D", terms)
         proportional = {c: weights for c, weights in proportional.items() if c not in dampers}
+    _require_squarable(parts, problem.label)
     for name in ("C", "Cv", "C2"):
         if name in parts:
             parts[name + "t"] = transposed(parts.pop(name))
