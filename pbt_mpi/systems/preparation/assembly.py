@@ -1,4 +1,3 @@
-_SQUARABLE = 1e150
 """From a problem's files to distributed affine matrices, and how accurate their entries are."""
 
 import hashlib
@@ -25,6 +24,7 @@ _DIGITS = range(5, 15)
 _SAMPLE = 2000
 # Fewer, apart from powers of two, are the whole numbers of a stencil.
 _FEWEST_VALUES = 4
+_SQUARABLE = 1e150
 
 # For each coefficient, the matrices and weights that add up to its term.
 Summands = dict[Coefficient, list[tuple[RowMatrix, float]]]
