@@ -45,11 +45,16 @@ class Unsuited(Exception):
 class Series(ExplicitModel):
     remedy = "rounding allows no less for this system"
 
+    system: CascadeSystem
     found: ProjectionError
     port_norms: list[Array]
 
     def error(self) -> ProjectionError:
         return self.found
+
+    @property
+    def unresolved_tail(self) -> float:
+        return self.system.unresolved_tail
 
     @property
     def port_coordinates(self) -> list[Array]:

@@ -56,18 +56,25 @@ class CascadeSystem(TriangularSystem):
 
         The Hankel operator's kernel h(t + τ) is symmetric in time, so those serve past and future.
         """
-        directions = self._directions
+        values, directions = self._singular
+        directions = directions[values > self._resolution]
         if dual == self._dual:
             # The cascades' own Gramian is the identity.
             return np.kron(directions.T, self._copies)
         functions = directions @ self._weighted_states(self._dual)[:, 0]
         return (self._seen.reshape(-1, functions.shape[1]) @ functions.T).reshape(len(self.T), -1)
 
+    @property
+    def unresolved_tail(self) -> float:
+        """Twice the values that the factors lack, and as much again for the shift in the others."""
+        values = self._singular[0]
+        return 4 * len(self._copies) * float(values[values <= self._resolution].sum())
+
     @cached_property
-    def _directions(self) -> Array:
+    def _singular(self) -> tuple[Array, Array]:
         factor = triangular_factor(self._seen.reshape(len(self._rates), -1).T.copy("F"))
         _, values, directions = np.linalg.svd(factor)
-        return directions[values > self._resolution]
+        return values, directions
 
     @cached_property
     def _seen(self) -> Array:

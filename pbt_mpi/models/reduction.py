@@ -124,7 +124,7 @@ def _balanced(
         return None
     # The theorem of the Hankel tail is about the system's own Gramians over the whole axis.
     has_tails = split.band == WHOLE_AXIS and not model.gramian_spaces
-    tails = (balancing.tail_bounds() + truncated.rounding).tolist()
+    tails = (balancing.tail_bounds() + truncated.rounding + projected.unresolved_tail).tolist()
     return Cut(
         realise(split.kept, truncated, polynomial),
         order=len(truncated.A) + kept,

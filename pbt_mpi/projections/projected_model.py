@@ -105,6 +105,11 @@ class ProjectedModel:
         """What `error` will roughly be, where that is far quicker to find."""
         return None
 
+    @property
+    def unresolved_tail(self) -> float:
+        """What Hankel singular values that are never computed add to the error of any order."""
+        return 0.0
+
     def constant_rounding(self, accuracy: float) -> float:
         """The error of M₀, whose method states this `accuracy`."""
         return accuracy

@@ -208,3 +208,16 @@ if __name__ == "__main__":
         assert true_error(found, X) <= found.error().total <= 7e-9 * found.error().norm
     assert stages(rod(), rtol=1e-13)[0].certified
     sys.stdout.write("passed\n")
+
+
+@pytest.mark.parametrize("seed", [89, 345])
+def test_the_bounds_by_order_cover_modes_that_are_too_weak_to_resolve(seed):
+    rng = np.random.default_rng(seed)
+    count = rng.integers(2, 7)
+    rates = np.resize(10 ** rng.uniform(0, rng.choice([0.1, 0.5, 1.5, 3]), count), 1000)
+    ports = np.resize(10 ** rng.uniform(-4.5, 0, count), 1000)
+    problem = Problem.system(A=sp.diags(-rates, format="csr"), B=ports, C=ports)
+    # At s = 0 a symmetric system errs by exactly twice the tail, which leaves the bound no slack.
+    for order, bound in enumerate(pbt_mpi.reduce(problem, rtol=1e-4).error_bounds()[:count]):
+        gain = pbt_mpi.reduce(problem, order=order).transfer_function(0).item()
+        assert abs(gain - np.sum(ports**2 / rates)) <= bound

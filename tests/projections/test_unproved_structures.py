@@ -104,3 +104,15 @@ def test_poles_are_sought_once_where_no_parameter_can_undamp_a_mode(monkeypatch)
 def test_a_corner_that_is_less_stable_than_the_centre_is_still_found(dampers, springs, cause):
     with pytest.raises(pbt_mpi.NumericalError, match=f"at a=0.*{cause}|{cause} at a=0"):
         pbt_mpi.check(chain(dampers, springs))
+
+
+def test_a_slow_mode_that_grows_at_one_end_of_the_domain_is_found_on_a_fine_mesh():
+    n = 1000
+    line = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n), format="csr") * (n + 1) ** 2
+    K, M, load = line @ line, sp.identity(n, format="csr"), np.ones(n)
+    # The first mode has ω² = π⁴, so it grows beyond a = 0.974.
+    galloping = pbt_mpi.Problem.mechanical(
+        M=M, K=K, D=[(K, 0.01), (M, "-a")], B=load, C=load, parameters={"a": (0, 1.03)}
+    )
+    with pytest.raises(pbt_mpi.NumericalError, match="unstable at a=1.03"):
+        pbt_mpi.check(galloping)

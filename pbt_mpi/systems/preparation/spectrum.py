@@ -92,8 +92,12 @@ def is_as_stable_as_center(system: System, point: Point) -> bool:
         M, D, K = (form.at(point).on(backend) for form in parts.squares.values())
         if parts.M.varies or parts.K.varies or (parts.G and parts.G.varies):
             return is_definite(D, G) and is_definite(K, G) and is_semidefinite(M)
-        own = parts.D.at(system.center).on(backend)
-        return is_semidefinite(own) and is_semidefinite(D + own * -_SHARE_OF_DAMPING)
+        # Term by term, since on a fine mesh the margin of a sum can hide a slow mode's growth.
+        weights = zip(system.center.weights(parts.D), point.weights(parts.D), strict=True)
+        return is_definite(D, G) or all(
+            own * there > _SHARE_OF_DAMPING * own**2 and is_semidefinite(term.on(backend, own))
+            for term, (own, there) in zip(parts.D.values(), weights, strict=True)
+        )
 
 
 def growing_pole_near(
