@@ -38,7 +38,7 @@ _LEAST_COSTLY_SIZE = 8000
 _TYPICAL_SNAPSHOT_ERROR = 1e-5
 # Simulated: so many ranks have shifts or test parameters of their own in any problem. Each further
 # one needs a parameter to solve at, and so many rows to repay its messages. With the last number
-# the greedy is down to its two steps.
+# the greedy is down to one or two steps.
 _ALWAYS_USEFUL, _ROWS_FOR_A_RANK, _MOST_USEFUL = 8, 2000, 16
 
 
