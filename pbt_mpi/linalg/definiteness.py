@@ -35,6 +35,8 @@ class DefinitenessTest:
         """Whether all of them are."""
         if self._backend.strategy.iterative and self._constraint is None:
             weight_sets = tuple(filterfalse(self._is_definite_by_layers, weight_sets))
+            if not weight_sets:
+                return True  # Making the solver would copy the terms to every group.
         for start in range(0, len(weight_sets), self._solver.width):
             batch = weight_sets[start : start + self._solver.width]
             self._backend.stopwatch.counts["auxiliary_factorizations"] += len(batch)
